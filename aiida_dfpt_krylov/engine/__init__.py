@@ -1,0 +1,1 @@
+"""Physics and numerics, in atomic units. Imports no AiiDA and prints nothing."""

@@ -1,0 +1,1 @@
+"""The crystal, its symmetry, k-points, plane waves and Fourier transforms."""

@@ -1,0 +1,176 @@
+"""Space-group operations r -> W r + t, with or without time reversal, and what they do to waves and displacements."""
+
+import warnings
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import spglib
+from numpy.typing import ArrayLike
+
+from .crystal import Crystal
+from .fields import Shape, fast_size, smallest_grid
+from .waves import Waves
+
+TOLERANCE_BOHR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """A group, an operation an entry; the identity is the first. Time reversal conjugates what it acts on."""
+
+    rotations: np.ndarray
+    translations: np.ndarray
+    cartesian: np.ndarray
+    reverses_time: np.ndarray
+    atom_images: np.ndarray
+    """[operation, atom]: the atom that it lands on ..."""
+    cell_shifts: np.ndarray
+    """... and the cell in which it does."""
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    def subset(self, kept: ArrayLike) -> "Symmetry":
+        return Symmetry(*(getattr(self, field.name)[kept] for field in fields(self)))
+
+    def with_time_reversal(self) -> "Symmetry":
+        if self.reverses_time.any():
+            return self
+        doubled = self.subset(np.tile(np.arange(len(self)), 2))
+        return replace(doubled, reverses_time=np.arange(len(doubled)) >= len(self))
+
+    @cached_property
+    def reciprocal_rotations(self) -> np.ndarray:
+        """k -> k @ this, for k in reciprocal lattice units."""
+        inverse = np.rint(np.linalg.inv(self.rotations)).astype(int)
+        return inverse * np.where(self.reverses_time, -1, 1)[:, None, None]
+
+    @cached_property
+    def cosets(self) -> np.ndarray:
+        """One operation of each set that differs only by a translation."""
+        keys = np.column_stack([self.rotations.reshape(-1, 9), self.reverses_time])
+        return np.sort(np.unique(keys, axis=0, return_index=True)[1])
+
+    def keeping_point(self, q: np.ndarray) -> "Symmetry":
+        return self.subset(is_integer(q @ self.reciprocal_rotations - q).all(axis=1))
+
+    def keeping_displacement(self, displacement: np.ndarray) -> "Symmetry":
+        change = displacement @ self.cartesian.mT - displacement[self.atom_images]
+        return self.subset(np.abs(change).max(axis=(1, 2)) <= 1e-13 * np.abs(displacement).max())
+
+    def conjugated(self, operation: int, values: np.ndarray) -> np.ndarray:
+        return values.conj() if self.reverses_time[operation] else values
+
+    def move_patterns(self, operation: int, q: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+        """The image of columns of 3N displacements, which cell R repeats with the phase exp(i q.R)."""
+        rotated = self.cartesian[operation] @ self.conjugated(operation, patterns).reshape(-1, 3, patterns.shape[1])
+        moved = np.empty(rotated.shape, complex)
+        moved[self.atom_images[operation]] = (
+            rotated * np.exp(-2j * np.pi * self.cell_shifts[operation] @ q)[:, None, None]
+        )
+        return moved.reshape(patterns.shape)
+
+    def move_orbitals(
+        self, operation: int, waves: Waves, orbitals: np.ndarray, point: np.ndarray
+    ) -> tuple[Waves, np.ndarray]:
+        """The image of orbitals, written at `point`, which is the image of their k up to a lattice vector."""
+        rotation = self.reciprocal_rotations[operation]
+        miller = waves.miller @ rotation.astype(float) + (waves.point @ rotation - point)
+        moved = Waves(waves.reciprocal, point, np.rint(miller).astype(np.int32))
+        orbitals = self.conjugated(operation, orbitals)
+        if self.translations[operation].any():
+            orbitals = orbitals * moved.phases(self.translations[operation])
+        return moved, orbitals
+
+
+def is_integer(values: np.ndarray, tolerance: float | np.ndarray = 1e-9) -> np.ndarray:
+    return np.abs(values - np.rint(values)) < tolerance
+
+
+def no_symmetry(crystal: Crystal) -> Symmetry:
+    return _operations(crystal, np.eye(3, dtype=int)[None], np.zeros((1, 3)))
+
+
+def symmetrized(crystal: Crystal, shape: Shape) -> tuple[Crystal, Symmetry]:
+    """The operations that keep both the crystal and the grid, and the crystal with those made exact.
+
+    The exchange-correlation energy is a sum over the grid, so an operation that moves the grid is no symmetry of it.
+    """
+    rotations, translations = _space_group(crystal)
+    sizes = np.array(shape)
+    slack = 4 * TOLERANCE_BOHR * np.linalg.norm(crystal.reciprocal, axis=1) / (2 * np.pi) * sizes
+    kept = is_integer(rotations * sizes[:, None] / sizes).all(axis=(1, 2))
+    kept &= is_integer(translations * sizes, slack).all(axis=1)
+    rotations, translations = rotations[kept], np.rint(translations[kept] * sizes) % sizes / sizes
+    if not _is_closed(rotations, translations, sizes):
+        return crystal, no_symmetry(crystal).with_time_reversal()
+    order = np.lexsort((translations.any(axis=1), (rotations != np.eye(3)).any(axis=(1, 2))))
+    group = _operations(crystal, rotations[order], translations[order])
+    images = crystal.positions @ group.rotations.mT + group.translations[:, None] - group.cell_shifts
+    drift = np.zeros_like(crystal.positions)
+    np.add.at(drift, group.atom_images, images - crystal.positions[group.atom_images])
+    metric = crystal.lattice @ crystal.lattice.T
+    strain = (group.rotations.mT @ metric @ group.rotations - metric).mean(axis=0)
+    lattice = crystal.lattice + strain @ np.linalg.inv(crystal.lattice).T / 2
+    exact = replace(crystal, lattice=lattice, positions=crystal.positions + drift / len(group))
+    return exact, _operations(exact, group.rotations, group.translations).with_time_reversal()
+
+
+def default_grid(crystal: Crystal, ecut: float) -> Shape:
+    """A fast grid, a little larger if that holds the fractional translations.
+
+    It does not depend on whether symmetry is used, so that symmetry cannot change an answer.
+    """
+    rotations, translations = _space_group(crystal)
+    least = np.array(smallest_grid(crystal, ecut, at_any_q=True))
+    mixed = (rotations != 0).any(axis=0)
+    shape = []
+    for axis in range(3):
+        size, shifts = int(least[mixed[axis]].max()), translations[:, mixed[axis]]
+        size = size if size < 1.3 * least[axis] else int(least[axis])
+        multiple = next((n for n in range(1, 13) if is_integer(n * shifts, 1e-5).all()), 1)
+        holding = fast_size(size, multiple)
+        shape.append(holding if holding <= 1.25 * size else fast_size(size))
+    return tuple(shape)
+
+
+def _space_group(crystal: Crystal) -> tuple[np.ndarray, ...]:
+    types = np.unique(np.column_stack([crystal.kinds, crystal.moments]), axis=0, return_inverse=True)[1]
+    return _search(tuple(crystal.lattice.flat), tuple(crystal.positions.flat), tuple(types.flat))
+
+
+@lru_cache(maxsize=8)  # every step of a job, and the check before it, asks for the same crystal
+def _search(lattice: tuple[float, ...], positions: tuple[float, ...], types: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    cell: Any = np.reshape(lattice, (3, 3)), np.reshape(positions, (-1, 3)), types
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it reports errors
+        found = spglib.get_symmetry(cell, TOLERANCE_BOHR)
+    if found is None:
+        return np.eye(3, dtype=int)[None], np.zeros((1, 3))
+    return found["rotations"].astype(int), found["translations"]
+
+
+def _is_closed(rotations: np.ndarray, translations: np.ndarray, sizes: np.ndarray) -> bool:
+    """A structure on the edge of the tolerance can give operations that form no group."""
+
+    def keys(rotations: np.ndarray, translations: np.ndarray) -> set[bytes]:
+        rows = np.column_stack([rotations.reshape(-1, 9), np.rint(translations * sizes).astype(int) % sizes])
+        return {row.tobytes() for row in rows}
+
+    members = keys(rotations, translations)
+    probes = np.unique(rotations, axis=0, return_index=True)[1]
+    return len(members) == len(rotations) and all(
+        keys(rotations[i] @ rotations, translations @ rotations[i].T + translations[i]) == members for i in probes
+    )
+
+
+def _operations(crystal: Crystal, rotations: np.ndarray, translations: np.ndarray) -> Symmetry:
+    positions = crystal.positions
+    moved = positions @ rotations.mT + translations[:, None]
+    on_torus = np.exp(2j * np.pi * positions)
+    images = np.array([(np.exp(-2j * np.pi * some) @ on_torus.T).real.argmax(axis=1) for some in moved])
+    cartesian = crystal.lattice.T @ rotations @ np.linalg.inv(crystal.lattice).T
+    shifts = np.rint(moved - positions[images])
+    return Symmetry(rotations, translations, cartesian, np.zeros(len(rotations), bool), images, shifts)

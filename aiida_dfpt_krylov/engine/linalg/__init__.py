@@ -1,0 +1,1 @@
+"""Iterative solvers that know no physics. Vectors are rows."""

@@ -1,0 +1,53 @@
+"""Anderson acceleration of a block of fixed-point iterations that share one history."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from .blocks import add_combinations, norms, overlaps
+
+
+class Anderson:
+    """Each row is its own iteration of the same linear map, so each is extrapolated with the steps of all.
+
+    With `real`, the vectors are Fourier coefficients of real functions and are combined with real weights.
+    Steps that differ by less than the relative `noise` of the residuals tell nothing new, and are not told apart.
+    """
+
+    def __init__(self, depth: int, real: bool, noise: float = 1e-6, storage: type = np.complex128) -> None:
+        self.real, self.noise, self.storage = real, noise, storage
+        self.steps: deque[np.ndarray] = deque(maxlen=depth)
+        self.changes: deque[np.ndarray] = deque(maxlen=depth)
+        self.gram = np.zeros((0, 0), complex)
+        self.last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def advance(
+        self, iterate: np.ndarray, residual: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The next iterate: the combination of least residual, plus that residual preconditioned."""
+        shape = iterate.shape
+        iterate, residual = iterate.reshape(len(iterate), -1), residual.reshape(len(iterate), -1)
+        if self.last is not None:
+            self._remember(iterate - self.last[0], residual - self.last[1])
+        self.last = iterate, residual
+        best, left = iterate.copy(), residual.copy()
+        if self.steps:
+            projections = np.hstack([overlaps(residual, change) for change in self.changes])
+            gram, projections = (self.gram.real, projections.real) if self.real else (self.gram, projections)
+            weights = projections @ np.linalg.pinv(gram, rtol=self.noise**2, hermitian=True)
+            for part, step, change in zip(np.hsplit(weights, len(self.steps)), self.steps, self.changes, strict=True):
+                add_combinations(best, part, step, -1.0)
+                add_combinations(left, part, change, -1.0)
+        return best.reshape(shape) + precondition(left.reshape(shape))
+
+    def _remember(self, step: np.ndarray, change: np.ndarray) -> None:
+        lengths = norms(change)[:, None]
+        lengths[lengths == 0] = np.inf
+        dropped = len(change) if len(self.steps) == self.steps.maxlen else 0
+        self.steps.append((step / lengths).astype(self.storage))
+        self.changes.append((change / lengths).astype(self.storage))
+        newest = self.changes[-1].astype(complex)
+        border = np.hstack([overlaps(newest, other) for other in self.changes])
+        self.gram = np.pad(self.gram[dropped:, dropped:], (0, len(change)))
+        self.gram[-len(change) :], self.gram[:, -len(change) :] = border, border.conj().T

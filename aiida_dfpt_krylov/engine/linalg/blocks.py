@@ -1,0 +1,39 @@
+"""Products of blocks of row vectors, straight through BLAS, with no conjugated or transposed copies."""
+
+import numpy as np
+from scipy.linalg import blas
+
+_GEMM = {"D": blas.zgemm, "F": blas.cgemm}
+
+
+def overlaps(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The matrix [i, j] = <basis_j | vectors_i>."""
+    if not (len(vectors) and len(basis)):
+        return np.zeros((len(vectors), len(basis)), vectors.dtype)
+    return _GEMM[vectors.dtype.char](1.0, basis.T, vectors.T, trans_a=2).T
+
+
+def add_combinations(target: np.ndarray, coefficients: np.ndarray, basis: np.ndarray, factor: float = 1.0) -> None:
+    """target += factor * coefficients @ basis, for a contiguous target."""
+    if not target.flags.c_contiguous:
+        raise ValueError("BLAS would update a copy of a target that is not contiguous.")
+    if coefficients.size:
+        _GEMM[target.dtype.char](factor, basis.T, coefficients.T, beta=1.0, c=target.T, overwrite_c=True)
+
+
+def real_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Re <left_i | right_i> for each row."""
+    return np.vecdot(left, right).real
+
+
+def norms(vectors: np.ndarray) -> np.ndarray:
+    """The length of each entry along the first axis."""
+    rows = vectors.reshape(len(vectors), int(np.prod(vectors.shape[1:])))
+    return np.sqrt(real_dots(rows, rows))
+
+
+def orthonormalizer(vectors: np.ndarray, smallest: float) -> np.ndarray:
+    """T such that T @ vectors has orthonormal rows, without the directions shorter than `smallest`."""
+    squares, directions = np.linalg.eigh(overlaps(vectors, vectors))
+    kept = squares > smallest**2
+    return (directions[:, kept] / np.sqrt(squares[kept])).conj().T

@@ -1,0 +1,163 @@
+"""Straight-line code on vectors of complex numbers, written as LLVM text and compiled for this processor."""
+
+import cmath
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from math import gcd
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+
+Real = str | None
+"""The name of a vector register, or None for a known zero, which then costs no instruction."""
+
+
+class Complex(NamedTuple):
+    re: Real = None
+    im: Real = None
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def lane_count(real: np.dtype) -> int:
+    return 8 if real.itemsize == 4 or "+avx512f" in _processor()[1] else 4
+
+
+class Program:
+    """In memory a complex vector is its real parts followed by its imaginary parts; offsets count real vectors."""
+
+    def __init__(self, real: np.dtype) -> None:
+        self.real, self.lanes = real, lane_count(real)
+        self.scalar = "float" if real.itemsize == 4 else "double"
+        self.vector = f"<{self.lanes} x {self.scalar}>"
+        self.lines: list[str] = []
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    @contextmanager
+    def function(self, name: str, arguments: str) -> Iterator[None]:
+        self.lines.append(f"define void @{name}({arguments}) nounwind {{")
+        yield
+        self.lines.append("ret void\n}")
+
+    @contextmanager
+    def loop(self, start: int | str, stop: int | str) -> Iterator[str]:
+        n = len(self.lines)
+        self.lines.append(
+            f"br label %enter{n}\nenter{n}: br label %test{n}\n"
+            f"test{n}: %i{n} = phi i64 [{start}, %enter{n}], [%next{n}, %step{n}]\n"
+            f"%more{n} = icmp slt i64 %i{n}, {stop}\nbr i1 %more{n}, label %body{n}, label %done{n}\nbody{n}:"
+        )
+        yield f"%i{n}"
+        self.lines.append(f"br label %step{n}\nstep{n}: %next{n} = add i64 %i{n}, 1\nbr label %test{n}\ndone{n}:")
+
+    def call(self, name: str, *pointers: str) -> None:
+        self.lines.append(f"call void @{name}({', '.join(f'ptr {pointer}' for pointer in pointers)})")
+
+    def index(self, major: int | str, size: int | str, minor: int | str = 0) -> str:
+        return self.emit(f"add i64 {self.emit(f'mul i64 {major}, {size}')}, {minor}")
+
+    def at(self, pointer: str, offset: int | str, width: int = 2) -> str:
+        """`offset` entries on, each `width` real vectors wide."""
+        return self.emit(f"getelementptr [{width} x {self.vector}], ptr {pointer}, i64 {offset}")
+
+    def load_real(self, pointer: str) -> str:
+        return self.emit(f"load {self.vector}, ptr {pointer}, align 4")
+
+    def store_real(self, pointer: str, value: Real) -> None:
+        self.lines.append(f"store {self.vector} {value or 'zeroinitializer'}, ptr {pointer}, align 4")
+
+    def load(self, pointer: str) -> Complex:
+        return Complex(self.load_real(pointer), self.load_real(self.at(pointer, 1, 1)))
+
+    def store(self, pointer: str, value: Complex) -> None:
+        self.store_real(pointer, value.re)
+        self.store_real(self.at(pointer, 1, 1), value.im)
+
+    def shuffle(self, value: Complex, order: np.ndarray) -> Complex:
+        """Reorder the 2 x lanes numbers."""
+        masks = (", ".join(f"i32 {place}" for place in half) for half in order.reshape(2, -1))
+        sources = f"{self.vector} {value.re}, {self.vector} {value.im}"
+        return Complex(*(self.emit(f"shufflevector {sources}, <{self.lanes} x i32> <{mask}>") for mask in masks))
+
+    def plus(self, a: Real, b: Real) -> Real:
+        return self.emit(f"fadd contract {self.vector} {a}, {b}") if a and b else a or b
+
+    def minus(self, a: Real, b: Real) -> Real:
+        if a and b:
+            return self.emit(f"fsub contract {self.vector} {a}, {b}")
+        return self.emit(f"fneg {self.vector} {b}") if b else a
+
+    def times(self, a: Real, b: Real | float) -> Real:
+        if not isinstance(b, float):
+            return self.emit(f"fmul contract {self.vector} {a}, {b}") if a and b else None
+        if abs(b) < 1e-14 or abs(abs(b) - 1) < 1e-15:
+            return None if abs(b) < 0.5 else a if b > 0 else self.minus(None, a)
+        bits = np.float64(self.real.type(b)).view(np.uint64)
+        return self.times(a, f"splat ({self.scalar} 0x{bits:016X})")
+
+    def add(self, a: Complex, b: Complex) -> Complex:
+        return Complex(self.plus(a.re, b.re), self.plus(a.im, b.im))
+
+    def subtract(self, a: Complex, b: Complex) -> Complex:
+        return Complex(self.minus(a.re, b.re), self.minus(a.im, b.im))
+
+    def multiply(self, a: Complex, b: Complex | complex) -> Complex:
+        re, im = b if isinstance(b, Complex) else (float(b.real), float(b.imag))
+        return Complex(
+            self.minus(self.times(a.re, re), self.times(a.im, im)),
+            self.plus(self.times(a.re, im), self.times(a.im, re)),
+        )
+
+    def dft(self, n: int, sign: int, load: Callable[[int], Complex], store: Callable[[int, Complex], None]) -> None:
+        """store(k, sum over j of load(j) exp(sign 2 pi i j k / n)): Good-Thomas where it can, else Cooley-Tukey."""
+        splits = [a for a in range(2, n) if n % a == 0]
+        if not splits:
+            return self._prime_dft([load(j) for j in range(n)], sign, store)
+        a = min(splits, key=lambda a: (gcd(a, n // a) > 1, max(a, n // a)))
+        b = n // a
+        coprime = gcd(a, b) == 1
+        inner: list[dict[int, Complex]] = [{} for _ in range(a)]
+        for i in range(a):
+            self.dft(b, sign, lambda j, i=i: load(((b * i if coprime else i) + a * j) % n), inner[i].__setitem__)  # type: ignore[misc]
+        for k in range(b):
+            places = sorted(range(k, n, b), key=lambda place: place % a if coprime else place)
+            twiddles = [1 if coprime else cmath.exp(sign * 2j * cmath.pi * i * k / n) for i in range(a)]
+            column = [self.multiply(inner[i][k], twiddles[i]) for i in range(a)]
+            self.dft(a, sign, column.__getitem__, lambda i, value, places=places: store(places[i], value))  # type: ignore[misc]
+
+    def _prime_dft(self, values: list[Complex], sign: int, store: Callable[[int, Complex], None]) -> None:
+        n = len(values)
+        if n == 2:
+            store(0, self.add(*values))
+            return store(1, self.subtract(*values))
+        halves = [
+            (j, self.add(values[j], values[-j]), self.subtract(values[j], values[-j])) for j in range(1, n // 2 + 1)
+        ]
+        for k in range(n // 2 + 1):
+            even, odd = values[0], Complex()
+            for j, total, difference in halves:
+                root = cmath.exp(sign * 2j * cmath.pi * (j * k % n) / n)
+                even = self.add(even, self.multiply(total, root.real))
+                odd = self.add(odd, self.multiply(difference, root.imag))
+            store(k, Complex(self.minus(even.re, odd.im), self.plus(even.im, odd.re)))
+            if k:
+                store(n - k, Complex(self.plus(even.re, odd.im), self.minus(even.im, odd.re)))
+
+    def compile(self) -> Any:
+        """An engine with `get_function_address`. The code lives as long as it does."""
+        cpu, features = _processor()
+        machine = llvm.Target.from_default_triple().create_target_machine(cpu, features, opt=1, jit=True)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly("\n".join(self.lines)), machine)
+        engine.finalize_object()
+        return engine

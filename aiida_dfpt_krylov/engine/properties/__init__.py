@@ -1,0 +1,1 @@
+"""Derivatives of the energy, from solutions of the Dyson equation."""

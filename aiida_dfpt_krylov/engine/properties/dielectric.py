@@ -1,0 +1,27 @@
+"""The high-frequency dielectric tensor and the Born effective charges of an insulator."""
+
+import numpy as np
+
+from ..basis.symmetrizer import symmetrize_block
+from ..response.dyson import DysonSolver, Guess
+from ..response.perturbations import ElectricFields
+from .forces import dyson_correction, gradient_change, sternheimer_correction
+
+
+def dielectric_tensors(solver: DysonSolver, guess: Guess | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Epsilon [3, 3], from the variational expression, and the Born charges [atom, field, force]."""
+    problem, system = solver.problem, solver.problem.system
+    accuracy = float(np.clip(problem.settings.tolerance, 1e-10, 1e-4))
+    fields = ElectricFields(problem.state, problem.group, problem.chi0.pairs, accuracy)
+    solution = solver.solve(fields, guess)
+    assert solution.evaluation is not None
+    output, orbitals = solution.evaluation
+    dipoles = np.zeros((3, 3), complex)
+    for pair, responses in orbitals.pairs.items():
+        actions = fields.actions[pair.key]
+        dipoles += (actions.conj() @ responses.weighted(pair).reshape(actions.shape).mT).sum(axis=0)
+    dipoles = symmetrize_block(problem.group, system.team.sum(dipoles), fields.representation)
+    dipoles += sternheimer_correction(problem, solution) + dyson_correction(problem, solution.density, output.density)
+    epsilon = np.eye(3) - 2 * np.pi / system.crystal.volume * (dipoles + dipoles.T).real
+    electronic = gradient_change(problem, solution).real.reshape(-1, 3, 3).mT
+    return epsilon, system.crystal.charges[:, None, None] * np.eye(3) - electronic

@@ -1,0 +1,53 @@
+"""How the forces change under a block of perturbations."""
+
+import numpy as np
+
+from ..basis.symmetrizer import symmetrize_block, symmetrize_couplings
+from ..linalg.blocks import overlaps
+from ..response.dyson import Solution
+from ..response.perturbations import Displacements
+from ..response.problem import DysonProblem
+from ..terms.nonlocal_ import expectation_gradient, moving_overlaps
+
+
+def gradient_change(problem: DysonProblem, solution: Solution) -> np.ndarray:
+    """Minus the change of the forces, [3N, perturbation]. Its error is of first order in the residuals."""
+    state, system, block = problem.state, problem.system, solution.block
+    assert solution.evaluation is not None
+    output, orbitals = solution.evaluation
+    by_projector = np.zeros((len(system.nonlocal_.strengths), 3, len(block)), complex)
+    for pair, responses in orbitals.pairs.items():
+        moved = moving_overlaps(responses.weighted(pair), pair.block.projectors, pair.block.waves.vectors.T)
+        moved = moved.reshape(4, len(pair.orbitals), len(block), len(by_projector))
+        still = pair.projections.astype(complex)
+        by_projector += np.einsum("np,injp->pij", still[0].conj(), moved[1:])
+        by_projector += np.einsum("inp,njp->pij", still[1:].conj(), moved[0])
+        by_projector -= pair.weight * expectation_gradient(still, pair.slopes)[..., None] * output.fermi_shifts
+        pair.block.release()
+    change = system.nonlocal_.by_atom(system.team.sum(by_projector)).reshape(-1, len(block))
+    change = symmetrize_couplings(problem.group, problem.basis.q, change, block.representation)
+
+    patterns = block.patterns if isinstance(block, Displacements) else np.zeros(change.shape)
+    for term in system.terms:
+        change += term.gradient_change(state.density, problem.basis, patterns, output.density)
+    if patterns.any():
+        change += (state.site_hessians @ patterns.reshape(-1, 3, len(block))).reshape(change.shape)
+    return change
+
+
+def sternheimer_correction(problem: DysonProblem, solution: Solution) -> np.ndarray:
+    """Added to a block's second derivatives, this cancels their first-order error in the Sternheimer residuals."""
+    assert solution.evaluation is not None
+    total = np.zeros((len(solution.block),) * 2, complex)
+    for pair, responses in solution.evaluation.orbitals.pairs.items():
+        for occupation, solutions, residuals in zip(
+            pair.occupations, responses.solutions, responses.residuals, strict=True
+        ):
+            total -= 2 * pair.weight * occupation * overlaps(residuals, solutions).T
+    return symmetrize_block(problem.group, problem.system.team.sum(total), solution.block.representation)
+
+
+def dyson_correction(problem: DysonProblem, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Likewise for the first-order error in the residual of the Dyson equation, between any perturbations."""
+    potentials = problem.kernel(outputs - inputs).reshape(len(inputs), -1)
+    return problem.basis.volume * overlaps(potentials, inputs.reshape(len(inputs), -1)).T

@@ -1,0 +1,41 @@
+"""What the engine needs to know of a norm-conserving pseudopotential: radial form factors, in Hartree and bohr."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """The projectors of one angular momentum: the sum over m, i, j of |p_i Y_lm> coupling_ij <p_j Y_lm|."""
+
+    angular_momentum: int
+    coupling: np.ndarray
+
+
+class Pseudopotential(ABC):
+    """Every method takes a one-dimensional array of wave numbers q >= 0."""
+
+    element: str
+    name: str
+    valence: float
+    functional: str | None
+    """`lda`, `pbe`, `pbesol`, the file's own words for any other, or None when it does not say."""
+    channels: tuple[Channel, ...]
+
+    @abstractmethod
+    def local(self, q: np.ndarray) -> np.ndarray:
+        """The integral of V(r) exp(-i q.r) over space. At q = 0, that of V(r) + valence / r."""
+
+    @abstractmethod
+    def projectors(self, q: np.ndarray) -> np.ndarray:
+        """4 pi times the integral of r^2 p(r) j_l(q r), over q^l, so smooth at 0. A row a projector, by channel."""
+
+    def core_density(self, q: np.ndarray) -> np.ndarray | None:
+        """The Fourier transform of the model core charge, if there is one."""
+        return None
+
+    def valence_density(self, q: np.ndarray) -> np.ndarray | None:
+        """The Fourier transform of the pseudo-atom's density, if it is known."""
+        return None

@@ -1,0 +1,1 @@
+"""The Dyson equation and its parts."""

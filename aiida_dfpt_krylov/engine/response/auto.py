@@ -1,0 +1,75 @@
+"""The strategy `auto`: Anderson acceleration on the density response, with warm-started Sternheimer solves.
+
+It stops when the outer residual plus the bound on the Sternheimer error is within tolerance; see docs/method.md.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import StalledError
+from ..linalg.anderson import Anderson
+from ..scf.screening import Preconditioner
+from .perturbations import Perturbations
+from .problem import DysonProblem, Evaluation, OuterStep
+from .susceptibility import WarmStart
+
+HISTORY = 20
+_NOISE = 1e-2
+# The Sternheimer error allowed, over the outer residual expected. Its bound overstates it about tenfold.
+_LOOSEST, _TIGHTEST = 2.0, 0.1
+_FIRST_RESIDUAL_PER_SIZE = 0.1
+_FINAL_ERROR_SHARE = 0.8
+_ROUND_OFF_PER_SIZE = 20
+_PATIENCE = 2 * HISTORY
+
+
+def solve_auto(
+    problem: DysonProblem,
+    block: Perturbations,
+    precondition: Preconditioner,
+    guess: np.ndarray | None = None,
+    guess_residual: float | None = None,
+) -> Iterator[OuterStep]:
+    """Yield each step, up to the one that has converged."""
+    chi0, basis, tolerance = problem.chi0, problem.basis, problem.settings.tolerance
+    density = chi0.symmetrizer(block.guess() if guess is None else guess, block.representation)
+    mixer, orbitals = Anderson(HISTORY, real=basis.at_gamma, noise=_NOISE, storage=chi0.dtype), WarmStart()
+    expected = guess_residual or _FIRST_RESIDUAL_PER_SIZE * (float(basis.grid_norms(density).max()) or problem.size)
+    best, steps_since_best, last = np.inf, 0, np.inf
+    looseness, final_error = _LOOSEST, _FINAL_ERROR_SHARE * tolerance
+    while steps_since_best < _PATIENCE:
+        potential = problem.kernel(density)
+        error = max(looseness * expected, final_error)
+        output = chi0.apply(potential, block, chi0.tolerances_for(error), with_bare=True, warm=orbitals)
+        residual = output.density - density
+        outer = float(basis.grid_norms(residual).max())
+        round_off = _ROUND_OFF_PER_SIZE * np.finfo(chi0.dtype).eps * basis.grid_norms(output.density).max()
+        estimate = float(outer + output.error_bound + round_off)
+        if not np.isfinite(estimate):
+            raise StalledError("The response is no longer finite. The ground state may be unstable or too loose.")
+        kv_norm = float(basis.grid_norms(potential).max())
+        if estimate <= tolerance:
+            yield OuterStep(density, estimate, output.effort, kv_norm, True, Evaluation(output, orbitals))
+            return
+        following = chi0.symmetrizer(mixer.advance(density, residual, precondition), block.representation)
+        yield OuterStep(density, estimate, output.effort, kv_norm, False, following=following)
+        if round_off > tolerance / 2 and outer < 100 * round_off:
+            raise StalledError(
+                f"A tolerance of {tolerance:.0e} is lost in the round-off of a response this large. "
+                f"Set response.tolerance above {4 * round_off:.0e}."
+            )
+        best, steps_since_best = (estimate, 0) if estimate < 0.9 * best else (best, steps_since_best + 1)
+        rate, last = outer / last, outer
+        expected = outer * float(np.clip(rate, 0.1, 0.5))
+        # Slow progress may be the fault of Sternheimer errors in the history.
+        looseness = float(np.clip(looseness * (0.5 if rate > 0.6 else 1.3), _TIGHTEST, _LOOSEST))
+        if rate > 0.6 and looseness == _TIGHTEST:
+            final_error = min(final_error, max(looseness * expected, 1e-2 * tolerance))
+        if outer < tolerance / 2:
+            final_error = min(final_error, (tolerance - round_off) / 2)
+        density = following
+    raise StalledError(
+        f"The response stalled at a residual of {best:.1e}, above {tolerance:.1e}. "
+        "Tighten scf.tolerance, or loosen response.tolerance if it is near round-off."
+    )

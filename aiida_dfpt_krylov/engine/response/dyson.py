@@ -1,0 +1,87 @@
+"""Solving the Dyson equation for blocks of perturbations, under any strategy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import NotConvergedError
+from ..scf.screening import Preconditioner, kerker, model_screening
+from .auto import solve_auto
+from .paper import PaperSolver
+from .perturbations import Perturbations
+from .problem import DysonProblem, Evaluation, OuterStep
+
+
+class Guess(NamedTuple):
+    density: np.ndarray
+    residual: float | None = None
+
+
+class Solution(NamedTuple):
+    block: Perturbations
+    density: np.ndarray
+    evaluation: Evaluation | None
+
+
+@dataclass(eq=False)
+class DysonSolver:
+    """Solves block after block of one problem, and keeps the accounts of all. Residuals are the largest so far."""
+
+    problem: DysonProblem
+    observe: Callable[[Perturbations, OuterStep], None] = lambda block, step: None
+    audit: bool = False
+    rhs_applications: int = 0
+    derivative_applications: int = 0
+    residuals: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def preconditioner(self) -> str:
+        problem = self.problem
+        if problem.settings.preconditioner != "auto":
+            return problem.settings.preconditioner
+        if problem.settings.strategy != "auto":
+            return "none" if problem.gap else "kerker"  # the paper's bound needs one of norm at most 1
+        return "penn" if problem.gap else "lindhard"
+
+    def _precondition(self) -> Preconditioner:
+        problem = self.problem
+        if self.preconditioner == "none":
+            return lambda density: density
+        if self.preconditioner == "kerker":
+            return kerker(problem.basis, problem.system.n_spins)
+        return model_screening(problem.basis, problem.state.electrons_by_spin(), problem.gap)
+
+    def _note(self, name: str, value: float) -> None:
+        self.residuals[name] = max(self.residuals.get(name, 0.0), value)
+
+    def solve(self, block: Perturbations, guess: Guess | None = None, with_orbitals: bool = True) -> Solution:
+        """Raises NotConvergedError or StalledError. Derivatives of the energy need `with_orbitals`."""
+        problem, settings = self.problem, self.problem.settings
+        if settings.strategy == "auto":
+            steps = solve_auto(problem, block, self._precondition(), *(guess or ()))
+        else:
+            solver = PaperSolver(problem, block, self._precondition())
+            self.rhs_applications += solver.rhs_applications
+            self._note("initial_residual", solver.rhs_norm)
+            steps = solver.solve(guess.density if guess else None)
+        for count, step in enumerate(steps, 1):
+            self.observe(block, step)
+            if count >= settings.max_iterations and not step.converged:
+                raise NotConvergedError(
+                    f"The response did not converge in {count} steps: its residual is {step.estimated_residual:.1e}, "
+                    f"above {settings.tolerance:.1e}. Raise response.max_iterations."
+                )
+        self._note("estimated_residual", step.estimated_residual)
+        if self.audit:
+            self._note("true_residual", problem.true_residual(block, step.density))
+            if settings.strategy == "auto":
+                rough = 1e-2 * problem.basis.grid_norms(step.density).max()
+                self._note("initial_residual", problem.true_residual(block, np.zeros_like(step.density), rough))
+        evaluation = step.evaluation
+        if evaluation is None and with_orbitals:
+            before = problem.applications
+            evaluation = problem.evaluate(block, step.density, settings.tolerance)
+            self.derivative_applications += problem.applications - before
+        return Solution(block, step.density, evaluation)

@@ -1,0 +1,130 @@
+"""Blocks of perturbations of one q: atomic displacements and uniform electric fields."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..basis.fields import FieldBasis
+from ..basis.symmetry import Symmetry
+from ..linalg.blocks import add_combinations
+from ..scf.ground_state import GroundState
+from ..scf.guess import atom_densities
+from .sternheimer import Pair
+
+
+class Perturbations:
+    """A block that the symmetry group maps into itself, by the matrices `representation`."""
+
+    representation: np.ndarray
+    potential: np.ndarray
+    """The local part, [perturbation, spin, wave]."""
+
+    def __len__(self) -> int:
+        return len(self.potential)
+
+    def add_action(self, target: np.ndarray, pair: Pair, bands: slice) -> None:
+        """Add what is not a local potential, acting on the orbitals `bands`, to [orbital and perturbation, wave]."""
+
+    def guess(self) -> np.ndarray:
+        """A cheap estimate of the density response."""
+        return np.zeros_like(self.potential)
+
+
+class Displacements(Perturbations):
+    """`patterns` are orthogonal columns of 3N displacements, repeated in cell R with the phase exp(i q.R)."""
+
+    def __init__(
+        self, state: GroundState, basis: FieldBasis, group: Symmetry, patterns: np.ndarray, local_only: bool = False
+    ) -> None:
+        self.state, self.basis, self.patterns, self.local_only = state, basis, patterns, local_only
+        system = state.system
+        if patterns.any():
+            duals = np.linalg.pinv(patterns)
+            self.representation = np.array(
+                [duals @ group.move_patterns(g, basis.q, patterns) for g in range(len(group))]
+            )
+        else:
+            self.representation = np.ones((len(group), 1, 1))
+        self.potential = np.zeros((patterns.shape[1], system.n_spins, len(basis)), complex)
+        for term in [system.local] if local_only else system.terms:
+            self.potential += term.displaced_potential(state.density, basis, patterns)
+        self._moves = patterns.reshape(-1, 3, patterns.shape[1])[system.nonlocal_.atoms].transpose(1, 2, 0)
+
+    def add_action(self, target: np.ndarray, pair: Pair, bands: slice) -> None:
+        if self.local_only or not self._moves.size:
+            return
+        projectors, dtype = pair.block.projectors, target.dtype
+        projections = pair.projections[:, bands, None] * pair.block.strengths
+        moves = self._moves[:, None]
+        add_combinations(target, (projections[1:] * moves).sum(axis=0).reshape(len(target), -1), projectors)
+        for move, component in zip(moves, pair.block.waves.vectors.T, strict=True):
+            if move.any():
+                moved = (projections[0] * move).reshape(len(target), -1).astype(dtype) @ projectors
+                moved *= (-1j * component).astype(dtype)
+                target += moved
+
+    def guess(self) -> np.ndarray:
+        """Each atom drags its Hirshfeld share of the density along. That is exact for a rigid translation."""
+        system, basis = self.state.system, self.basis
+        atoms = system.fields.to_grid(atom_densities(system.crystal, system.fields).total(), np.float64)
+        shares = system.fields.to_grid(self.state.density, np.float64) * atoms / (atoms**2 + 1e-8)
+        flows = atom_densities(system.crystal, basis).weighted(self.patterns.reshape(len(system.crystal), 3, -1))
+
+        def divergence(flow: np.ndarray) -> np.ndarray:
+            return (basis.gradient * basis.from_grid(shares[:, None] * basis.to_grid(flow))).sum(axis=1)
+
+        return -system.team.map(divergence, flows.swapaxes(0, 1))
+
+
+class ElectricFields(Perturbations):
+    """The potential energy r along x, y and z. Between occupied and empty states, r is i d/dk."""
+
+    def __init__(self, state: GroundState, group: Symmetry, pairs: list[Pair], tolerance: float) -> None:
+        system = state.system
+        self.representation = group.cartesian
+        self.potential = np.zeros((3, system.n_spins, len(system.fields)), complex)
+        self.actions = {}
+        for pair in pairs:
+            velocities = (
+                system.nonlocal_.velocity(pair.waves, pair.orbitals) + pair.orbitals[:, None] * pair.waves.vectors.T
+            )
+            rhs = np.ascontiguousarray(-1j * velocities.reshape(-1, len(pair.waves)), pair.orbitals.dtype)
+            bands = np.repeat(np.arange(len(pair.orbitals)), 3)
+            self.actions[pair.key] = pair.solve(bands, rhs, tolerance * pair.gaps[bands])[0].reshape(velocities.shape)
+            pair.block.release()
+
+    def add_action(self, target: np.ndarray, pair: Pair, bands: slice) -> None:
+        target += self.actions[pair.key][bands].reshape(target.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """An orthonormal basis of all displacements, and where each of its irreducible sets ends."""
+
+    patterns: np.ndarray
+    ends: list[int]
+
+    @classmethod
+    def of(cls, group: Symmetry, q: np.ndarray) -> "Modes":
+        """The eigenspaces of a random matrix that commutes with the group."""
+        size = 3 * group.atom_images.shape[1]
+        if (~group.reverses_time).sum() == 1 and (len(group) == 1 or not q.any()):
+            return cls(np.eye(size, dtype=complex), list(range(1, size + 1)))
+        draws = np.random.default_rng(0).standard_normal((2, size, size))
+        seed = draws[0] + 1j * draws[1] * q.any()
+        images = (group.move_patterns(g, q, seed) for g in range(len(group)))
+        invariant = sum((image @ image.conj().T for image in images), np.zeros((size, size), complex))
+        values, patterns = np.linalg.eigh(invariant if q.any() else invariant.real)
+        return cls(
+            patterns.astype(complex), [*(np.flatnonzero(np.diff(values) > 1e-9 * values[-1]) + 1).tolist(), size]
+        )
+
+    def blocks(self, largest: int) -> list[slice]:
+        """Whole sets, together no more than `largest` unless one set is."""
+        blocks = [slice(0, self.ends[0])]
+        for end in self.ends[1:]:
+            if end - blocks[-1].start <= largest:
+                blocks[-1] = slice(blocks[-1].start, end)
+            else:
+                blocks.append(slice(blocks[-1].stop, end))
+        return blocks

@@ -1,0 +1,119 @@
+"""The Dyson equation x = chi0 (bare + K x) at one q, set up for an accuracy."""
+
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..basis.symmetry import Symmetry
+from ..hamiltonian import Hamiltonian
+from ..scf.ground_state import GroundState
+from ..scf.library import BandLibrary
+from .perturbations import Perturbations
+from .susceptibility import Application, Effort, Susceptibility, WarmStart
+
+_TIGHTEST_BANDS = 1e-12
+_SINGLE_PRECISION_ABOVE = 1e-4
+_AUDIT_SHARE = 1e-2
+
+
+@dataclass(frozen=True)
+class ResponseSettings:
+    tolerance: float
+    """On the plain l2 norm, over grid points and spins, of each perturbation's unpreconditioned residual."""
+    strategy: str = "auto"
+    preconditioner: str = "auto"
+    restart: int = 10
+    max_iterations: int = 500
+    occupation_threshold: float | None = None
+    keep_projectors: bool = True
+
+    @property
+    def threshold(self) -> float:
+        """Dropping orbitals changes the response by about ten times their occupation."""
+        return self.occupation_threshold or float(np.clip(self.tolerance / 10, 1e-13, 1e-6))
+
+
+class Evaluation(NamedTuple):
+    """One application of chi0 to the whole perturbation, with its orbital responses."""
+
+    output: Application
+    orbitals: WarmStart
+
+
+class OuterStep(NamedTuple):
+    density: np.ndarray
+    estimated_residual: float
+    effort: Effort
+    kv_norm: float
+    converged: bool
+    evaluation: Evaluation | None = None
+    """At `density`, if the solver has one."""
+    following: np.ndarray | None = None
+    """A better density to go on from, if the solver has one."""
+
+
+def response_size(state: GroundState, amplitude: float) -> float:
+    """The grid norm of the change of density if all of it moved by `amplitude` bohr."""
+    fields = state.system.fields
+    return amplitude * float(fields.grid_norms((np.sqrt(fields.waves.squares / 3) * state.density)[None])[0])
+
+
+def precision(settings: ResponseSettings, size: float) -> type:
+    loose = settings.strategy == "auto" and settings.tolerance > _SINGLE_PRECISION_ABOVE * size > 0
+    return np.complex64 if loose else np.complex128
+
+
+class DysonProblem:
+    """`size` is the rough norm of the responses: it turns the tolerance into the digits that the bands need."""
+
+    def __init__(
+        self, state: GroundState, gap: float, q: np.ndarray, group: Symmetry, settings: ResponseSettings, size: float
+    ) -> None:
+        self.state, self.gap, self.settings, self.size = state, gap, settings, size
+        self.system = system = state.system
+        self.basis, self.audit_cpu_seconds = system.fields_at(q), 0.0
+        self.wedge = system.mesh.irreducible(group)
+        self.group = group if q.any() else group.with_time_reversal()
+        self.needs = [state.filling.need(spin, settings.threshold) for spin in range(system.n_spins)]
+
+        self.library, self._refining = BandLibrary(state), Hamiltonian(system, state.potential)
+        accuracy = float(np.clip(0.03 * settings.tolerance / max(size, 1e-30), _TIGHTEST_BANDS, 1e-6))
+        self.library.prepare(self._refining, self.wedge[0] + q, self.needs, accuracy)
+        self.chi0 = self._susceptibility(precision(settings, size))
+        self._kernels = [kernel for term in system.terms if (kernel := term.kernel(state.density, self.basis))]
+
+    def _susceptibility(self, dtype: type) -> Susceptibility:
+        return Susceptibility(
+            self.library, self.basis, self.group, self.wedge, self.needs, dtype, self.settings.keep_projectors
+        )
+
+    @property
+    def applications(self) -> int:
+        """Of the Hamiltonian since the ground state, by the whole team, audits aside."""
+        return int(self.system.team.sum(self._refining.applications + self.chi0.hamiltonian.applications))
+
+    def kernel(self, densities: np.ndarray) -> np.ndarray:
+        """The Hartree and exchange-correlation potentials of changes of density."""
+        return self.system.team.map(
+            lambda density: np.sum([kernel(density) for kernel in self._kernels], axis=0), densities
+        )
+
+    def evaluate(self, block: Perturbations, density: np.ndarray, error: float) -> Evaluation:
+        orbitals = WarmStart()
+        tolerances = self.chi0.tolerances_for(error)
+        return Evaluation(
+            self.chi0.apply(self.kernel(density), block, tolerances, with_bare=True, warm=orbitals), orbitals
+        )
+
+    def true_residual(self, block: Perturbations, density: np.ndarray, error: float | None = None) -> float:
+        """The largest in the block, from new, tight Sternheimer solves in double precision, outside the count."""
+        started = time.process_time()
+        chi0 = self.chi0 if self.chi0.dtype == np.complex128 else self._susceptibility(np.complex128)
+        counted = chi0.hamiltonian.applications
+        tolerances = chi0.tolerances_for(error or _AUDIT_SHARE * self.settings.tolerance)
+        output = chi0.apply(self.kernel(density), block, tolerances, with_bare=True)
+        chi0.hamiltonian.applications = counted
+        self.audit_cpu_seconds += time.process_time() - started
+        return float(self.basis.grid_norms(output.density - density).max())

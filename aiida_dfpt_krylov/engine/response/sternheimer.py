@@ -1,0 +1,118 @@
+"""The Sternheimer equations Q (H - e_n) Q x = b of the occupied orbitals at k, in the waves at k + q."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from ..basis.fft import OrbitalTransform
+from ..hamiltonian import Block, Hamiltonian
+from ..linalg.blocks import add_combinations, norms, overlaps
+from ..linalg.cg import conjugate_gradients
+from ..scf.filling import Need
+from ..scf.library import BandLibrary
+from ..terms.kinetic import damping, kinetic_energies
+from ..terms.nonlocal_ import moving_overlaps
+
+_CLEAN_EVERY = 8
+
+
+class Pair:
+    """Some occupied orbitals of one spin at k, with all known bands at k + q. Q removes the occupied ones there."""
+
+    def __init__(
+        self,
+        library: BandLibrary,
+        hamiltonian: Hamiltonian,
+        point: np.ndarray,
+        q: np.ndarray,
+        weight: float,
+        spin: int,
+        need: Need,
+        share: slice = slice(None),
+        keep_projectors: bool = True,
+    ) -> None:
+        system, filling, dtype = library.system, library.state.filling, hamiltonian.dtype
+        self.hamiltonian, self.weight, self.spin = hamiltonian, weight, spin
+        self.key = (*point, spin, share.start)
+        """The same for this pair in either precision."""
+        self.waves, rows, energies = library.at(point, spin)
+        shifted, shifted_rows, levels = library.at(point + q, spin) if q.any() else (self.waves, rows, energies)
+        self.block = Block(system, shifted, dtype, keep_projectors, partner=self.waves)
+        self.transform = OrbitalTransform(system.shape, self.waves, dtype, partner=shifted)
+
+        count, self.n_projected, self.n_known = need.of(energies), need.of(levels), len(levels)
+        self.known: np.ndarray = np.ascontiguousarray(shifted_rows, dtype)
+        """At k + q: the occupied bands, the extra ones, and the residuals of the extra ones."""
+        self.all_orbitals = rows[:count].astype(dtype) if q.any() else self.known[:count]
+        self.orbitals, self.energies = self.all_orbitals[share], energies[:count][share]
+        fractions = filling.occupations(spin, energies)[:count][share]
+        self.occupations = system.capacity * fractions
+        self.slopes = system.capacity * filling.slopes(self.energies)
+        self.kinetic_energies = kinetic_energies(self.waves.squares / 2, self.orbitals)
+        self.distances = levels[self.n_projected :] - self.energies[:, None]
+        self.gaps = self.distances.max(axis=1, initial=1e-6)
+        """An estimate of the lowest eigenvalue of what is left once the extra bands are eliminated."""
+
+        # The minimal gauge of Cances, Herbst, Kemlin, Levitt and Stamm: it splits each occupied-occupied term
+        # between its two orbitals. The diagonal at q = 0 is the change of occupation.
+        occupied = levels[: self.n_projected]
+        squares = fractions[:, None] ** 2
+        split = squares / (squares + filling.occupations(spin, occupied) ** 2)
+        self.occupied_weights = system.capacity * split * filling.divided_differences(self.energies, occupied)
+
+    @property
+    def occupied(self) -> np.ndarray:
+        return self.known[: self.n_projected]
+
+    @cached_property
+    def projections(self) -> np.ndarray:
+        """`moving_overlaps` of the orbitals at k."""
+        block = self.block
+        projectors = block.projectors if block.waves is self.waves else block.term.projectors(self.waves, block.dtype)
+        return moving_overlaps(self.orbitals, projectors, self.waves.vectors.T)
+
+    def solve(
+        self, bands: np.ndarray, residuals: np.ndarray, tolerances: np.ndarray, min_iterations: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Corrections that bring `residuals` within `tolerances`, and iteration counts. Row i is of orbital bands[i].
+
+        With W the extra bands, D their distances from e_n, Z their residuals and R the projector off all known
+        bands, eliminating W leaves the Schur complement R (H - e_n) R - Z D^-1 Z*, which is well conditioned.
+        """
+        block, real = self.block, self.block.kinetic.dtype
+        bases, extra, couplings = (
+            self.known[: self.n_known],
+            slice(self.n_projected, self.n_known),
+            self.known[self.n_known :],
+        )
+        inverse_distances, shifts = (1 / self.distances[bands]).astype(real), self.energies[bands].astype(real)
+        dampings = damping(block.kinetic, self.kinetic_energies[bands])
+
+        def eliminate(vectors: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+            parts = overlaps(vectors, bases)
+            amplitudes = parts[:, extra] * inverse_distances[rows]
+            add_combinations(vectors, np.hstack([parts, amplitudes]), self.known, -1.0)
+            return amplitudes
+
+        def apply(directions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            images = block.apply(self.hamiltonian, self.spin, directions, shifts[rows])
+            eliminate(images, rows)
+            return images
+
+        def precondition(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            if next(calls) % _CLEAN_EVERY == 0:
+                # Round-off along the known bands is out of the iteration's reach, and would come to dominate.
+                add_combinations(vectors, overlaps(vectors, bases), bases, -1.0)
+            damped = vectors * (dampings if len(rows) == len(dampings) else dampings[rows])
+            add_combinations(damped, overlaps(damped, bases), bases, -1.0)
+            return damped
+
+        tolerances = np.maximum(tolerances, np.finfo(real).eps * norms(residuals))
+        amplitudes, calls = eliminate(residuals, slice(None)), itertools.count(1)
+        if self.n_known == len(block.waves):
+            residuals.fill(0)  # the known bands span everything, so only round-off is left
+        corrections, iterations = conjugate_gradients(apply, precondition, residuals, tolerances, min_iterations)
+        amplitudes -= overlaps(corrections, couplings) * inverse_distances
+        add_combinations(corrections, amplitudes, bases[extra])
+        return corrections, iterations

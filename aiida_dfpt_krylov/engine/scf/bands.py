@@ -1,0 +1,71 @@
+"""The eigenpairs at one k-point and spin: the needed ones tightly, and some extra ones roughly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..basis.waves import Waves
+from ..hamiltonian import Block, Hamiltonian
+from ..linalg.davidson import lowest_eigenpairs
+from ..terms.kinetic import damping, kinetic_energies
+from .filling import Need
+
+TIGHTEST_RESIDUAL = 3e-13
+_FIRST_EXTRA_RESIDUAL = 1e-3
+_OTHER_EXTRA_RESIDUAL = 3e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    waves: Waves
+    energies: np.ndarray
+    orbitals: np.ndarray
+    residuals: np.ndarray
+
+    def satisfy(self, need: Need, tolerance: float) -> bool:
+        enough = len(self.energies) >= min(need.of(self.energies) + 3, len(self.waves))
+        return enough and bool((self.residuals <= allowed_residuals(self.energies, need, tolerance)).all())
+
+
+def with_extra_bands(needed: int) -> int:
+    """Extra bands speed up the eigensolver, and the Sternheimer equations through the Schur complement."""
+    return needed + max(4, needed // 5)
+
+
+def allowed_residuals(energies: np.ndarray, need: Need, tolerance: float) -> np.ndarray:
+    """An extra band must be good enough to be sure that it lies above the needed ones."""
+    count = need.of(energies)
+    edge = max(need.below, energies[:count].max(initial=-np.inf))
+    caps = np.where(np.arange(len(energies)) == count, _FIRST_EXTRA_RESIDUAL, _OTHER_EXTRA_RESIDUAL)
+    return np.maximum(np.minimum(0.3 * (energies - edge), caps), tolerance)
+
+
+def random_orbitals(waves: Waves, count: int) -> np.ndarray:
+    """Smooth, with no symmetry that could hide a state, and the same whichever process draws them."""
+    draws = np.random.default_rng([len(waves), count]).standard_normal((count, 2 * len(waves))).view(complex)
+    return draws / (1 + (waves.squares / 2) ** 2)
+
+
+def solve_bands(
+    hamiltonian: Hamiltonian, block: Block, spin: int, guess: np.ndarray, need: Need, tolerance: float
+) -> Bands:
+    """From `guess`, with more bands for as long as the needed ones leave too few extra."""
+    waves = block.waves
+
+    def precondition(residuals: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+        return residuals * damping(block.kinetic, kinetic_energies(block.kinetic, orbitals))
+
+    count = max(len(guess), with_extra_bands(need.lowest))
+    while True:
+        count = min(count, len(waves))
+        found = lowest_eigenpairs(
+            lambda orbitals: block.apply(hamiltonian, spin, orbitals),
+            precondition,
+            np.vstack([guess, random_orbitals(waves, count)[len(guess) :]]) if count > len(guess) else guess,
+            lambda energies: allowed_residuals(energies, need, tolerance),
+        )
+        needed = need.of(found.values)
+        if needed + 3 <= count or count == len(waves):
+            block.release()
+            return Bands(waves, found.values, found.vectors, found.residuals)
+        guess, count = found.vectors, with_extra_bands(needed)

@@ -1,0 +1,73 @@
+"""A converged ground state, and what follows from it directly."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..basis.fft import OrbitalTransform, packed_grid
+from ..basis.symmetrizer import symmetrize_atom_tensors
+from ..system import System
+from ..terms.base import Electrons
+from .bands import Bands
+from .filling import Filling
+
+_NEGLIGIBLE_OCCUPATION = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class GroundState:
+    """`bands[k][spin]` are eigenpairs in `potential`, and make `density`. Every team member holds them all."""
+
+    system: System
+    density: np.ndarray
+    potential: np.ndarray
+    filling: Filling
+    weights: np.ndarray
+    bands: list[list[Bands]]
+
+    def my_bands(self) -> list[tuple[float, int, Bands]]:
+        """This team member's share, as (weight of a full orbital, spin, bands)."""
+        everyone = [
+            (weight * self.system.capacity, spin, bands)
+            for weight, spins in zip(self.weights, self.bands, strict=True)
+            for spin, bands in enumerate(spins)
+        ]
+        return everyone[self.system.team.rank :: self.system.team.size]
+
+    @cached_property
+    def electrons(self) -> Electrons:
+        orbitals = []
+        for weight, spin, bands in self.my_bands():
+            count = self.filling.need(spin, _NEGLIGIBLE_OCCUPATION).of(bands.energies)
+            occupations = self.filling.occupations(spin, bands.energies)[:count]
+            orbitals.append((bands.waves, bands.orbitals[:count], weight * occupations))
+        return Electrons(self.density, orbitals)
+
+    def forces(self) -> np.ndarray:
+        gradient = np.sum([term.gradient(self.electrons) for term in self.system.terms], axis=0)
+        return -symmetrize_atom_tensors(self.system.symmetry, gradient)
+
+    @cached_property
+    def site_hessians(self) -> np.ndarray:
+        hessians = np.sum([term.site_hessians(self.electrons) for term in self.system.terms], axis=0)
+        return symmetrize_atom_tensors(self.system.symmetry, hessians)
+
+    def electrons_by_spin(self) -> np.ndarray:
+        return self.density[:, self.system.fields.origin].real * self.system.crystal.volume
+
+    def count_occupied(self, threshold: float) -> int:
+        needs = [self.filling.need(spin, threshold) for spin in range(self.system.n_spins)]
+        return sum(need.of(bands.energies) for spins in self.bands for need, bands in zip(needs, spins, strict=True))
+
+
+def weighted_densities(system: System, parts: list[tuple[int, Bands, np.ndarray]], count: int = 1) -> np.ndarray:
+    """`count` sums of weight |orbital|^2 over the zone, from each member's (spin, bands, weights [count, band])."""
+    grid = packed_grid(system.shape, np.complex128)
+    values = grid.zeros((count, system.n_spins), parts=1)
+    for spin, bands, weights in parts:
+        transform = OrbitalTransform(system.shape, bands.waves)
+        for density, row in zip(values[:, spin], weights, strict=True):
+            transform.add_squares(density, bands.orbitals, row)
+    densities = system.team.sum(system.fields.from_grid(grid.unpack(values))) / system.crystal.volume
+    return np.array([system.symmetrizer.scalar(density) for density in densities])

@@ -1,0 +1,57 @@
+"""Starting points: atoms' densities, another cell's density, a smaller cell's bands."""
+
+import numpy as np
+
+from ..basis.crystal import Crystal
+from ..basis.fields import FieldBasis
+from ..basis.symmetry import is_integer
+from ..basis.waves import Waves
+from ..pseudos.base import Pseudopotential
+from ..system import System
+from ..terms.atomic import AtomicField
+from .bands import with_extra_bands
+from .filling import Need
+from .library import BandLibrary
+
+
+def _atom_density(pseudo: Pseudopotential, lengths: np.ndarray) -> np.ndarray:
+    known = pseudo.valence_density(lengths)
+    return pseudo.valence * np.exp(-(lengths**2) / 2) if known is None else known
+
+
+def atom_densities(crystal: Crystal, basis: FieldBasis) -> AtomicField:
+    return AtomicField(crystal, basis, _atom_density)
+
+
+def normalized(system: System, density: np.ndarray) -> np.ndarray:
+    crystal = system.crystal
+    return density * (crystal.n_electrons / crystal.volume / density[:, system.fields.origin].real.sum())
+
+
+def superposed_atoms(system: System) -> np.ndarray:
+    crystal = system.crystal
+    polarization = np.clip(crystal.moments / crystal.charges, -0.95, 0.95)
+    shares = (1 + np.outer(polarization, [1, -1][: system.n_spins])) / system.n_spins
+    return normalized(system, atom_densities(crystal, system.fields).weighted(shares))
+
+
+def transferred(fields: np.ndarray, source: Waves, target: Waves) -> np.ndarray:
+    """The components that both sets of waves have. Their lattices may be supercells of one another."""
+    miller = target.vectors @ np.linalg.inv(source.reciprocal) - source.point
+    places = source.find(np.rint(miller).astype(int))
+    return np.where(is_integer(miller, 1e-4).all(axis=1) & (places >= 0), fields[..., places], 0)
+
+
+def unfolded(library: BandLibrary, repeats: tuple[int, ...], waves: Waves, spin: int, need: Need) -> np.ndarray:
+    """The lowest orbitals of a supercell at `waves`, from the k-points of its unit cell that fold onto there."""
+    folds = np.indices(repeats).reshape(3, -1).T
+    parts = [library.at((waves.point + fold) / repeats, spin) for fold in folds]
+    energies = np.sort(np.concatenate([part[2] for part in parts]))
+    count = min(with_extra_bands(need.of(energies)), len(energies))
+    rows = []
+    for fold, (small, orbitals, levels) in zip(folds, parts, strict=True):
+        kept = orbitals[: np.searchsorted(levels, energies[count - 1], side="right")]
+        places = waves.find(small.miller * repeats + fold)
+        rows.append(np.zeros((len(kept), len(waves)), complex))
+        rows[-1][:, places[places >= 0]] = kept[:, places >= 0]
+    return np.vstack(rows)

@@ -1,0 +1,181 @@
+"""The self-consistent field iteration on the density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..basis.waves import Waves
+from ..errors import InputError, NotConvergedError
+from ..hamiltonian import Block, Hamiltonian
+from ..system import System
+from .bands import TIGHTEST_RESIDUAL, Bands, random_orbitals, solve_bands, with_extra_bands
+from .filling import Filling, Gap, Need, find_gap, smeared_filling
+from .ground_state import GroundState, weighted_densities
+from .guess import normalized, superposed_atoms
+from .mixing import DensityMixer
+
+SMALLEST_GAP_HA = 0.004
+"""A crystal with less, about 0.1 eV, counts as a metal."""
+_MOST_SWITCHES = 4
+
+
+@dataclass(frozen=True)
+class ScfSettings:
+    smearing: str = "none"
+    temperature: float = 0.0
+    smear_only_metals: bool = False
+    tolerance: float = 1e-8
+    """On the L2 norm of the density residual."""
+    max_iterations: int = 100
+    n_bands: int | None = None
+    keep_projectors: bool = True
+
+    @property
+    def occupation_threshold(self) -> float:
+        return float(np.clip(self.tolerance / 10, 1e-13, 1e-8))
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    density: np.ndarray | None = None
+    residual: float = 1.0
+    """What to expect of `density`, so that the first bands are solved no tighter than is of use."""
+    orbitals: Callable[[Waves, int], np.ndarray] | None = None
+    needs: list[Need] = field(default_factory=list)
+
+
+class ScfStep(NamedTuple):
+    density: np.ndarray
+    """To go on from."""
+    energy: float
+    residual: float
+    applications: int
+
+
+class ScfResult(NamedTuple):
+    state: GroundState
+    energies: dict[str, float]
+    gap: float
+    """Zero for a metal."""
+
+
+def _choose_filling(
+    system: System, settings: ScfSettings, energies: np.ndarray, may_fix: bool
+) -> tuple[Filling, Gap | None]:
+    gap = find_gap(energies, system.weights, system.crystal.n_electrons)
+    fixed_above = SMALLEST_GAP_HA if settings.smear_only_metals else np.inf
+    if settings.smearing == "cold":
+        # Its occupations overshoot, so in a gap it reaches the electron count only by emptying the valence band's top.
+        fixed_above = min(fixed_above, 4 * settings.temperature)
+    if gap and (settings.smearing == "none" or (may_fix and gap.width > fixed_above)):
+        return gap.filling(), gap
+    if settings.smearing == "none":
+        raise InputError(f"Whole bands cannot hold {system.crystal.n_electrons:g} electrons. Set model.smearing.")
+    filling = smeared_filling(
+        energies, system.weights, system.crystal.n_electrons, settings.smearing, settings.temperature
+    )
+    return filling, gap
+
+
+class _Channels:
+    """This team member's share of the (k-point, spin) pairs, with their latest bands."""
+
+    def __init__(self, system: System, settings: ScfSettings, start: Start) -> None:
+        self.system, crystal = system, system.crystal
+        n_spins, team = system.n_spins, system.team
+        self.places = {i: divmod(i, n_spins) for i in range(team.rank, len(system.kpoints) * n_spins, team.size)}
+        self.blocks = {
+            k: Block(system, system.waves_at(system.kpoints[k]), keep_projectors=settings.keep_projectors)
+            for k in {k for k, _ in self.places.values()}
+        }
+        filled = int(np.ceil((crystal.n_electrons + min(abs(crystal.moments.sum()), crystal.n_electrons)) / 2))
+        self.needs = {i: start.needs[spin] if start.needs else Need(filled) for i, (_, spin) in self.places.items()}
+        self.orbitals = {}
+        for i, (k, spin) in self.places.items():
+            waves = self.blocks[k].waves
+            count = min(settings.n_bands or with_extra_bands(filled), len(waves))
+            self.orbitals[i] = start.orbitals(waves, spin) if start.orbitals else random_orbitals(waves, count)
+        self.bands: dict[int, Bands] = {}
+
+    def solve(self, hamiltonian: Hamiltonian, tolerance: float) -> np.ndarray:
+        """Everyone's energies [spin, k, band], padded with levels too high to fill."""
+        for i, (k, spin) in self.places.items():
+            self.bands[i] = solve_bands(hamiltonian, self.blocks[k], spin, self.orbitals[i], self.needs[i], tolerance)
+            self.orbitals[i] = self.bands[i].orbitals
+        levels = self.system.team.merge({i: bands.energies for i, bands in self.bands.items()})
+        energies = np.full((len(levels), max(map(len, levels)) + 1), max(row[-1] for row in levels) + 100)
+        for row, known in zip(energies, levels, strict=True):
+            row[: len(known)] = known
+        return energies.reshape(-1, self.system.n_spins, energies.shape[1]).swapaxes(0, 1)
+
+    def fill(self, filling: Filling, threshold: float, tolerance: float) -> tuple[np.ndarray, bool]:
+        """The density, and whether all the bands in it were converged. Sets the band counts of the next solve."""
+        system, parts, sound = self.system, [], True
+        for i, (k, spin) in self.places.items():
+            bands = self.bands[i]
+            count = filling.need(spin, threshold).of(bands.energies)
+            self.needs[i] = Need(count)
+            sound &= bands.satisfy(self.needs[i], max(tolerance, 10 * TIGHTEST_RESIDUAL))
+            if len(bands.energies) > with_extra_bands(count) + 1:
+                self.orbitals[i] = bands.orbitals[: with_extra_bands(count)]
+            occupations = filling.occupations(spin, bands.energies)[None, :count]
+            parts.append((spin, bands, system.weights[k] * system.capacity * occupations))
+        return normalized(system, weighted_densities(system, parts)[0]), all(system.team.gather(sound))
+
+
+def solve_ground_state(
+    system: System, settings: ScfSettings, start: Start | None = None, observe: Callable[[ScfStep], None] | None = None
+) -> ScfResult:
+    """Raises NotConvergedError, or InputError for a metal without smearing."""
+    start = start or Start()
+    crystal, team = system.crystal, system.team
+    density = superposed_atoms(system) if start.density is None else normalized(system, start.density)
+    density = system.symmetrizer.scalar(density)
+    channels, mixer = _Channels(system, settings, start), DensityMixer(system)
+    best, applications, switches, overlaps = start.residual, 0, 0, 0
+    filling: Filling | None = None
+    for _ in range(settings.max_iterations):
+        energies, potential = system.energy_and_potential(density)
+        hamiltonian = Hamiltonian(system, potential)
+        accuracy = max(best, settings.tolerance) * 0.02 / np.sqrt(crystal.n_electrons)
+        accuracy = float(np.clip(accuracy, TIGHTEST_RESIDUAL, 2e-2))
+        levels = channels.solve(hamiltonian, accuracy)
+        applications += team.sum(hamiltonian.applications)
+        previous, (filling, gap) = filling, _choose_filling(system, settings, levels, switches < _MOST_SWITCHES)
+        if previous and previous.counts != filling.counts:
+            mixer, switches = DensityMixer(system), switches + 1
+        output, sound = channels.fill(filling, settings.occupation_threshold, accuracy)
+        residual = float(np.sqrt(crystal.volume) * np.linalg.norm(output - density))
+        if not np.isfinite(residual):
+            raise NotConvergedError("The density is no longer finite. Check the structure and the pseudopotentials.")
+        overlaps = overlaps + 1 if filling.counts and gap and gap.width < 1e-6 else 0
+        converged = residual <= settings.tolerance and sound and best <= 100 * max(settings.tolerance, 1e-12)
+        if overlaps and (converged or overlaps >= 8):
+            raise InputError(
+                "Full and empty bands overlap, so this crystal is a metal and needs smearing. "
+                "Set model.smearing, for example to cold with a temperature_ha of 0.01."
+            )
+        # The Harris-Foulkes functional, whose error is of second order in the residual.
+        occupations = np.array([[filling.occupations(spin, row) for row in rows] for spin, rows in enumerate(levels)])
+        band_energy, entropy = (
+            system.capacity * float(values.sum(axis=(0, 2)) @ system.weights)
+            for values in (occupations * levels, filling.entropy_energies(levels))
+        )
+        energy = sum(energies.values()) + band_energy + entropy - crystal.volume * np.vdot(potential, density).real
+        width = gap.width if gap and (filling.counts or gap.width > SMALLEST_GAP_HA) else 0.0
+        if not converged:
+            density, best = mixer.advance(density, output, width), min(residual, 3 * best)
+        if observe:
+            observe(ScfStep(density, float(energy), residual, applications))
+        if converged:
+            bands, n_spins = team.merge(channels.bands), system.n_spins
+            by_point = [bands[first : first + n_spins] for first in range(0, len(bands), n_spins)]
+            state = GroundState(system, output, potential, filling, system.weights, by_point)
+            terms = {term.name: energies[term.name] + term.of_orbitals(state.electrons) for term in system.terms}
+            return ScfResult(state, terms | {"entropy": entropy, "total": float(energy)}, width)
+    raise NotConvergedError(
+        f"The ground state did not converge in {settings.max_iterations} iterations: its residual is {residual:.1e}, "
+        f"above {settings.tolerance:.1e}. Raise scf.max_iterations, or the smearing of a metal."
+    )

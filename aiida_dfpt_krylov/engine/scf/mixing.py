@@ -1,0 +1,32 @@
+"""From a density and its residual to the next density."""
+
+import numpy as np
+
+from ..linalg.anderson import Anderson
+from ..system import System
+from .screening import model_screening
+
+HISTORY = 20
+_DAMPING = 0.8
+# A magnet's d and f shells screen more than the model knows, and charge that overshoots can quench their moments.
+_MAGNET_DAMPING = 0.4
+_LINEAR_BELOW = 1e-3
+
+
+class DensityMixer:
+    def __init__(self, system: System) -> None:
+        self.system, self.anderson = system, Anderson(HISTORY, real=True)
+
+    def advance(self, density: np.ndarray, output: np.ndarray, gap: float) -> np.ndarray:
+        system, residual = self.system, output - density
+        volume, magnetic = system.crystal.volume, system.n_spins == 2
+        screen = model_screening(system.fields, np.abs(output[:, system.fields.origin]) * volume, gap)
+        damping = _MAGNET_DAMPING if magnetic else _DAMPING
+        step = self.anderson.advance(density[None], residual[None], lambda left: damping * screen(left))[0] - density
+        if magnetic and np.sqrt(volume) * np.linalg.norm(residual) > _LINEAR_BELOW:
+            # Anderson's method is drawn to any stationary point, an unstable non-magnetic one too. It gets there by
+            # moving the magnetisation against its residual, which is uphill in energy; then follow the residual.
+            taken, wanted = step[0] - step[1], residual[0] - residual[1]
+            if np.vdot(taken, wanted).real < 0:
+                step += np.outer([0.5, -0.5], wanted - taken)
+        return system.symmetrizer.scalar(density + step)

@@ -1,0 +1,88 @@
+"""The Coulomb energy of point ions in a neutralising background."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.special import erfc
+
+from ..basis.fields import FieldBasis
+from ..basis.waves import waves_within
+from .base import Electrons, Term
+
+_DECAY = 6.2  # both sums are cut where their terms have fallen by exp(-_DECAY^2)
+
+
+class Ewald(Term):
+    name = "ewald"
+
+    @cached_property
+    def _eta(self) -> float:
+        return float(np.sqrt(np.pi) * (len(self.crystal) / self.crystal.volume**2) ** (1 / 6))
+
+    def _far(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The vectors q + G, their weights, and charge times exp(i (q + G).r) for each atom."""
+        crystal = self.crystal
+        waves = waves_within(crystal.reciprocal, q, 2 * self._eta * _DECAY)
+        squares = np.where(waves.squares > 0, waves.squares, np.inf)
+        weights = 4 * np.pi / crystal.volume * np.exp(-squares / (4 * self._eta**2)) / squares
+        phases = np.exp(2j * np.pi * crystal.positions @ (waves.miller + q).T)
+        return waves.vectors, weights, crystal.charges[:, None] * phases
+
+    def _near(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each atom: its neighbours, their cells, the vectors to them, and the pair potential as
+        (v, v'/d, (v'/d)'/d), from which its gradient and Hessian follow."""
+        crystal, eta = self.crystal, self._eta
+        diagonal = np.linalg.norm(crystal.lattice, axis=1).sum() / 2
+        cells = waves_within(crystal.lattice, np.zeros(3), _DECAY / eta + diagonal).miller
+        for atom, position in enumerate(crystal.positions):
+            offsets = crystal.positions - position
+            shifts = cells - np.rint(offsets)[:, None]
+            vectors = (offsets[:, None] + shifts) @ crystal.lattice
+            lengths = np.linalg.norm(vectors, axis=2)
+            near = np.nonzero((lengths > 1e-10) & (lengths < _DECAY / eta))
+            d = lengths[near]
+            bell = 2 * eta / np.sqrt(np.pi) * np.exp(-((eta * d) ** 2))
+            value = erfc(eta * d) / d
+            slope = -(value + bell) / d**2
+            radial = np.array([value, slope, (2 * eta**2 * bell - 3 * slope) / d**2])
+            yield atom, near[0], shifts[near], vectors[near], crystal.charges[atom] * crystal.charges[near[0]] * radial
+
+    @cached_property
+    def _energy(self) -> float:
+        charges, eta = self.crystal.charges, self._eta
+        _, weights, factors = self._far(np.zeros(3))
+        pairs = weights @ np.abs(factors.sum(axis=0)) ** 2 + sum(radial[0].sum() for *_, radial in self._near())
+        background = np.pi * charges.sum() ** 2 / (2 * self.crystal.volume * eta**2)
+        return float(pairs / 2 - eta / np.sqrt(np.pi) * charges @ charges - background)
+
+    def of_density(self, density: np.ndarray) -> tuple[float, float]:
+        return self._energy, 0.0
+
+    def gradient(self, electrons: Electrons) -> np.ndarray:
+        vectors, weights, factors = self._far(np.zeros(3))
+        gradient = -(weights * (factors * factors.sum(axis=0).conj()).imag) @ vectors
+        for atom, _, _, separations, radial in self._near():
+            gradient[atom] -= radial[1] @ separations
+        return gradient
+
+    def _pair_hessians(self, q: np.ndarray) -> np.ndarray:
+        """[atom, direction, atom, direction], without each atom's restoring term."""
+        count = len(self.crystal)
+        vectors, weights, factors = self._far(q)
+        moved = (factors[:, None] * vectors.T).reshape(3 * count, -1)
+        hessian = ((moved * weights) @ moved.conj().T).reshape(count, 3, count, 3)
+        for atom, others, cells, separations, radial in self._near():
+            pairs = radial[1, :, None, None] * np.eye(3) + np.einsum(
+                "n,ni,nj->nij", radial[2], separations, separations
+            )
+            np.subtract.at(hessian[atom].swapaxes(0, 1), others, pairs * np.exp(2j * np.pi * cells @ q)[:, None, None])
+        return hessian
+
+    def site_hessians(self, electrons: Electrons) -> np.ndarray:
+        return -self._pair_hessians(np.zeros(3)).real.sum(axis=2)
+
+    def gradient_change(
+        self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray, response: np.ndarray
+    ) -> np.ndarray:
+        return self._pair_hessians(basis.q).reshape(len(patterns), -1) @ patterns

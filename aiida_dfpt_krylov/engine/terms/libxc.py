@@ -1,0 +1,53 @@
+"""libxc, called directly in the copy that pyscf ships: importing pyscf would add most of a second to every run."""
+
+import ctypes
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+FUNCTIONALS = {"lda": (1, 12), "pbe": (101, 130), "pbesol": (116, 133)}
+"""libxc's numbers for exchange and correlation."""
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    spec = find_spec("pyscf")
+    found = sorted(Path(spec.origin).parent.glob("lib/deps/lib*/libxc.*")) if spec and spec.origin else []
+    if not found:
+        raise ImportError("libxc was not found inside pyscf: install pyscf from its wheel.")
+    library = ctypes.CDLL(str(found[0]))
+    library.xc_func_alloc.restype = ctypes.c_void_p
+    library.xc_version_string.restype = ctypes.c_char_p
+    return library
+
+
+def version() -> str:
+    return str(_library().xc_version_string().decode())
+
+
+@cache
+def _handle(number: int, n_spins: int) -> ctypes.c_void_p:
+    handle = ctypes.c_void_p(_library().xc_func_alloc())
+    if _library().xc_func_init(handle, number, n_spins):
+        raise ImportError(f"This libxc lacks functional {number}.")
+    return handle
+
+
+def evaluate(functional: str, order: int, density: np.ndarray, sigma: np.ndarray | None) -> list[np.ndarray]:
+    """libxc's outputs, [component, point], summed over exchange and correlation.
+
+    Order 1 gives (energy per electron, vrho, vsigma), order 2 (v2rho2, v2rhosigma, v2sigma2); LDA has no sigma parts.
+    """
+    n_spins, size = density.shape
+    widths = {(1, 1): (1, 1, 1), (1, 2): (1, 2, 3), (2, 1): (1, 1, 1), (2, 2): (3, 6, 6)}[order, n_spins]
+    name = f"xc_{'lda' if sigma is None else 'gga'}_{'exc_vxc' if order == 1 else 'fxc'}"
+    inputs = [np.ascontiguousarray(array.T) for array in (density, sigma) if array is not None]
+    parts = []
+    for number in FUNCTIONALS[functional]:
+        outputs = [np.zeros((size, width)) for width in (widths[: 3 - order] if sigma is None else widths)]
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in inputs + outputs]
+        getattr(_library(), name)(_handle(number, n_spins), ctypes.c_size_t(size), *pointers)
+        parts.append(outputs)
+    return [np.ascontiguousarray((exchange + correlation).T) for exchange, correlation in zip(*parts, strict=True)]

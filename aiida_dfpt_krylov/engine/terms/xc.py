@@ -1,0 +1,152 @@
+"""Exchange and correlation of the valence density plus the model core charge."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..basis.crystal import Crystal
+from ..basis.fields import FieldBasis
+from ..parallel import Team
+from . import libxc
+from .atomic import AtomicField
+from .base import Electrons, Kernel, Term
+
+# The functional sees sqrt(density^2 + floor^2). That keeps its derivatives finite in vacuum and in an empty spin
+# channel, and unlike a threshold it is smooth, so the ground state and the response can converge tightly.
+DENSITY_FLOOR = 1e-7
+_SPIN_PAIRS = {1: [(0, 0)], 2: [(0, 0), (0, 1), (1, 1)]}
+
+
+def _unpacked(triangle: np.ndarray) -> np.ndarray:
+    """The symmetric matrix [i, j, point] whose upper triangle is given."""
+    places = {1: [[0]], 3: [[0, 1], [1, 2]], 6: [[0, 1, 2], [1, 3, 4], [2, 4, 5]]}[len(triangle)]
+    return triangle[places]
+
+
+def _contract(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return np.einsum("ijr,jr->ir", matrix, vector)
+
+
+class _Expansion:
+    """The functional and its derivatives at one density, on the flattened grid."""
+
+    def __init__(self, functional: str, fields: FieldBasis, density: np.ndarray, team: Team) -> None:
+        self.functional, self.team, self.pairs = functional, team, _SPIN_PAIRS[len(density)]
+        values, self.slopes = self._on_grid(fields, density, np.float64)
+        self.floored = np.sqrt(values**2 + DENSITY_FLOOR**2)
+        self.chain = values / self.floored
+        self.sigma = None if self.slopes is None else self._sigma_change(self.slopes) / 2
+        per_electron, self.vrho, *self.vsigma = self._libxc(1)
+        self.energy = float(per_electron[0] @ self.floored.sum(axis=0)) * fields.volume / fields.grid_size
+        flux = self._flux(self.vsigma[0], self.slopes) if self.slopes is not None else None
+        self.potential = self._assemble(fields, self.vrho * self.chain, flux)
+
+    def _libxc(self, order: int) -> list[np.ndarray]:
+        mine = slice(*(self.floored.shape[1] * np.array([self.team.rank, self.team.rank + 1]) // self.team.size))
+        sigma = None if self.sigma is None else self.sigma[:, mine]
+        parts = self.team.gather(libxc.evaluate(self.functional, order, self.floored[:, mine], sigma))
+        return [np.hstack(pieces) for pieces in zip(*parts, strict=True)]
+
+    def _on_grid(self, basis: FieldBasis, density: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
+        values = basis.to_grid(density, dtype).reshape(len(density), -1)
+        if self.functional == "lda":
+            return values, None
+        return values, basis.to_grid(basis.gradient * density[:, None], dtype).reshape(len(density), 3, -1)
+
+    def _sigma_change(self, change: np.ndarray) -> np.ndarray:
+        assert self.slopes is not None
+        dots = np.einsum("sir,tir->str", self.slopes, change)
+        return np.array([dots[s, t] + dots[t, s] for s, t in self.pairs])
+
+    @staticmethod
+    def _flux(vsigma: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The derivative with respect to each spin's gradient."""
+        flux = 2 * vsigma[::2, None] * slopes
+        if len(slopes) == 2:
+            flux += vsigma[1] * slopes[::-1]
+        return flux
+
+    @staticmethod
+    def _assemble(basis: FieldBasis, values: np.ndarray, flux: np.ndarray | None) -> np.ndarray:
+        potential = basis.from_grid(values.reshape(-1, *basis.shape))
+        if flux is not None:
+            potential -= (basis.gradient * basis.from_grid(flux.reshape(-1, 3, *basis.shape))).sum(axis=1)
+        return potential
+
+    @cached_property
+    def _second(self) -> list[np.ndarray]:
+        """The blocks (density, density), (density, sigma) and (sigma, sigma) of the second derivative."""
+        v2rho2, *rest = self._libxc(2)
+        local = _unpacked(v2rho2) * self.chain[:, None] * self.chain
+        local += np.eye(len(local))[..., None] * self.vrho * DENSITY_FLOOR**2 / self.floored**3
+        if not rest:
+            return [local]
+        return [local, rest[0].reshape(len(local), len(self.pairs), -1) * self.chain[:, None], _unpacked(rest[1])]
+
+    def kernel(self, basis: FieldBasis) -> Kernel:
+        local, *gradient_blocks = self._second
+
+        def apply(change: np.ndarray) -> np.ndarray:
+            values, slopes = self._on_grid(basis, change, np.complex128)
+            if slopes is None or self.slopes is None:
+                return self._assemble(basis, _contract(local, values), None)
+            mixed, curved = gradient_blocks
+            sigma = self._sigma_change(slopes)
+            vsigma = _contract(mixed.swapaxes(0, 1), values) + _contract(curved, sigma)
+            flux = self._flux(vsigma, self.slopes) + self._flux(self.vsigma[0], slopes)
+            return self._assemble(basis, _contract(local, values) + _contract(mixed, sigma), flux)
+
+        return apply
+
+
+class ExchangeCorrelation(Term):
+    name = "xc"
+
+    def __init__(self, crystal: Crystal, fields: FieldBasis, team: Team, functional: str) -> None:
+        super().__init__(crystal, fields, team)
+        self.functional = functional
+        self.core = self._core(fields)
+        self._core_density = self.core.total() / crystal.n_spins
+        self._last: tuple[np.ndarray, _Expansion] | None = None
+
+    def _core(self, basis: FieldBasis) -> AtomicField:
+        return AtomicField(self.crystal, basis, lambda pseudo, lengths: pseudo.core_density(lengths))
+
+    def _at(self, density: np.ndarray) -> _Expansion:
+        if self._last is None or not np.array_equal(self._last[0], density):
+            self._last = (
+                density.copy(),
+                _Expansion(self.functional, self.fields, density + self._core_density, self.team),
+            )
+        return self._last[1]
+
+    def of_density(self, density: np.ndarray) -> tuple[float, np.ndarray]:
+        expansion = self._at(density)
+        return expansion.energy, expansion.potential
+
+    def gradient(self, electrons: Electrons) -> np.ndarray:
+        if not self.core:
+            return super().gradient(electrons)
+        return self.core.gradient(self._at(electrons.density).potential.mean(axis=0)[None]).real.reshape(-1, 3)
+
+    def site_hessians(self, electrons: Electrons) -> np.ndarray:
+        return self.core.hessians(self._at(electrons.density).potential.mean(axis=0))
+
+    def kernel(self, density: np.ndarray, basis: FieldBasis) -> Kernel:
+        return self._at(density).kernel(basis)
+
+    def _potential_change(
+        self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray, response: np.ndarray
+    ) -> np.ndarray:
+        moved_core = self._core(basis).displaced(patterns)[:, None] / len(density)
+        return self.team.map(self.kernel(density, basis), moved_core + response)
+
+    def displaced_potential(self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray) -> np.ndarray | float:
+        return self._potential_change(density, basis, patterns, np.zeros((len(density), 1))) if self.core else 0.0
+
+    def gradient_change(
+        self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray, response: np.ndarray
+    ) -> np.ndarray | float:
+        if not self.core:
+            return 0.0
+        return self._core(basis).gradient(self._potential_change(density, basis, patterns, response).mean(axis=1))
