@@ -1,0 +1,65 @@
+"""The plane-wave cutoff that each protocol takes for a pseudopotential, measured on its pseudo-atom."""
+
+import csv
+from functools import cache, lru_cache
+from math import ceil
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.pseudos import Pseudopotential, load_pseudopotential
+from aiida_dfpt_krylov.engine.pseudos.atom import PseudoAtom, valence_configuration
+from aiida_dfpt_krylov.engine.pseudos.gth import Gth
+
+TABLE = Path(__file__).with_name("cutoffs.csv")
+"""Written by scripts/measure_cutoffs.py."""
+
+
+class Criterion(NamedTuple):
+    error_ha_per_electron: float
+    margin_per_bohr: float
+    """Added to the wave number that the free atom needs, since bonds modulate its states."""
+
+
+CRITERIA = {"fast": Criterion(3e-3, 1.0), "balanced": Criterion(1e-3, 1.5), "stringent": Criterion(1e-4, 2.0)}
+REFERENCE_CUTOFFS_HA = (150.0, 450.0, 1350.0)
+
+
+def recommended_cutoff_ha(element: str, source: str, protocol: str) -> float | None:
+    """From the shipped table for a CP2K name, measured now for a UPF path. None if there is no measured value."""
+    pseudo = load_pseudopotential(element, source)
+    cutoffs = _table().get((element, pseudo.name)) if isinstance(pseudo, Gth) else measure_cutoffs(pseudo)
+    return None if cutoffs is None else cutoffs[protocol]
+
+
+@lru_cache(maxsize=128)
+def measure_cutoffs(pseudo: Pseudopotential) -> dict[str, float] | None:
+    """The cutoff of each protocol in Hartree, or None if the pseudo-atom does not converge."""
+    from ase.data import atomic_numbers
+
+    electrons = (
+        pseudo.electrons
+        if isinstance(pseudo, Gth)
+        else valence_configuration(atomic_numbers[pseudo.element], pseudo.valence)
+    )
+    for reference in REFERENCE_CUTOFFS_HA:
+        atom = PseudoAtom(pseudo, electrons, reference, tolerance=1e-3)
+        # Errors are taken against the reference, so they only count well below it.
+        wave_numbers = np.arange(1, np.sqrt(reference), 0.02)
+        errors = atom.energy_errors(wave_numbers**2 / 2) / pseudo.valence
+        if atom.converged and all(errors[-1] < threshold for threshold, _ in CRITERIA.values()):
+            return {
+                protocol: float(ceil((wave_numbers[np.argmax(errors < threshold)] + margin) ** 2 / 2))
+                for protocol, (threshold, margin) in CRITERIA.items()
+            }
+    return None
+
+
+@cache
+def _table() -> dict[tuple[str, str], dict[str, float]]:
+    with TABLE.open(encoding="utf-8", newline="") as file:
+        return {
+            (row["element"], row["name"]): {protocol: float(row[f"{protocol}_ha"]) for protocol in CRITERIA}
+            for row in csv.DictReader(file)
+        }

@@ -1,0 +1,14 @@
+"""The largest input that is accepted. Anything larger is refused before work starts."""
+
+MAX_ATOMS = 2_000
+MAX_KPOINTS = 1_000_000
+MAX_QPOINTS = 8_000
+MAX_GRID_POINTS = 512**3
+MAX_SWEEP_RUNS = 100_000
+MAX_FILE_BYTES = 8 * 2**20
+MAX_NESTING = 16
+MAX_JOB_VALUES = 500_000
+"""Values in a job file, each use of a YAML alias counted in full."""
+
+MIN_DISTANCE_ANGSTROM = 0.5
+MAX_LENGTH_ANGSTROM = 10_000.0

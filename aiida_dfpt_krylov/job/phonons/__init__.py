@@ -1,0 +1,17 @@
+"""From responses to lattice dynamics: which ones to compute, and what follows from them. Plain data in and out."""
+
+from .analysis import PhononAnalysis, from_qmesh, from_supercell, relaxation_warning
+from .dielectric import dielectric_analysis
+from .irreducible import irreducible_displacements, irreducible_qpoints
+from .plot import plot_bands
+
+__all__ = [
+    "PhononAnalysis",
+    "dielectric_analysis",
+    "from_qmesh",
+    "from_supercell",
+    "irreducible_displacements",
+    "irreducible_qpoints",
+    "plot_bands",
+    "relaxation_warning",
+]

@@ -1,0 +1,69 @@
+"""The lattice's part of the dielectric response: Gonze and Lee, Phys. Rev. B 55, 10355 (1997)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU
+
+from .force_constants import dynamical_matrices, to_thz, with_sum_rule
+from .symmetry import StructureLike, parsed
+
+DEBYE_PER_E_ANGSTROM = 4.803204712570263
+LARGE_CHARGE_CORRECTION = 0.05
+"""Per atom, in elementary charges."""
+SOFT_MODE_THZ = 0.05
+"""An optical mode below this makes the static tensor meaningless."""
+
+
+def dielectric_analysis(
+    structure: StructureLike, dielectric: Mapping[str, Any], gamma_force_constants: np.ndarray | None
+) -> dict[str, Any]:
+    """Neutral Born charges beside the raw ones and, given the constants at Gamma, the static tensor and intensities."""
+    crystal = parsed(structure)
+    n_atoms = len(crystal.symbols)
+    epsilon, raw = np.array(dielectric["epsilon_infinity"]), np.array(dielectric["born_charges"])
+    charges, violation = raw - raw.mean(axis=0), float(np.abs(raw.sum(axis=0)).max())
+    warnings = []
+    if violation > LARGE_CHARGE_CORRECTION * n_atoms:
+        warnings.append(
+            f"The Born charges sum to {violation:.2f} instead of 0. Charge neutrality was imposed, but a correction "
+            "this large means that they and the dielectric tensor are not converged: use more k-points."
+        )
+    results = {
+        "epsilon_infinity": epsilon.tolist(),
+        "born_charges": raw.tolist(),
+        "born_charges_corrected": charges.tolist(),
+        "charge_neutrality_violation": violation,
+        "warnings": warnings,
+    }
+    if gamma_force_constants is None:
+        return results
+
+    constants = with_sum_rule(np.reshape(gamma_force_constants, (1, n_atoms, 3, n_atoms, 3)))
+    squares, modes = _optical_modes(dynamical_matrices(constants, crystal.masses_amu)[0].real, crystal.masses_amu)
+    polarities = np.einsum("afi,aim,a->mf", charges, modes, np.power(crystal.masses_amu, -0.5))
+    optical = to_thz(squares)
+    frequencies = np.concatenate([np.zeros(3), optical])
+    intensities = np.concatenate([np.zeros(3), DEBYE_PER_E_ANGSTROM**2 * (polarities**2).sum(axis=1)])
+    order = np.argsort(frequencies, kind="stable")
+    results["gamma_frequencies_thz"] = frequencies[order].tolist()
+    results["infrared_intensities_d2_a2_amu"] = intensities[order].tolist()
+    if (optical < SOFT_MODE_THZ).any():
+        warnings.append(
+            f"An optical mode at Gamma is unstable or soft ({optical[0]:.2f} THz), so there is no static dielectric "
+            "tensor. Relax the structure along that mode."
+        )
+        return results
+    volume = abs(np.linalg.det(crystal.cell_bohr))
+    ionic = 4 * np.pi / (volume * ELECTRON_MASSES_PER_AMU) * (polarities.T / squares) @ polarities
+    return results | {"epsilon_ionic": ionic.tolist(), "epsilon_static": (epsilon + ionic).tolist()}
+
+
+def _optical_modes(matrix: np.ndarray, masses: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenpairs [atom, axis, mode] at right angles to the translations, which a soft mode could else pass for."""
+    translations = np.kron(np.sqrt(masses)[:, None], np.eye(3))
+    rest = np.linalg.svd(translations)[0][:, 3:]
+    squares, vectors = np.linalg.eigh(rest.T @ matrix @ rest)
+    return squares, (rest @ vectors).reshape(len(masses), 3, len(squares))

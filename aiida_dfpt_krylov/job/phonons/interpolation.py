@@ -1,0 +1,158 @@
+"""Bands, density of states and thermal properties between the computed q, through phonopy and seekpath."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from aiida_dfpt_krylov.job.geometry import short_cell
+from aiida_dfpt_krylov.job.schema import Structure
+
+from .symmetry import SYMMETRY_TOLERANCE_ANGSTROM, Moments, flat_index, kinds, operations
+
+BAND_POINTS = 400
+SAMPLING_LENGTH_ANGSTROM = 60.0
+"""The mesh for the density of states matches a supercell about this wide."""
+DOS_POINTS = 400
+DOS_WIDTH = 0.01
+"""Of the Gaussians, as a share of the whole spectrum. Tetrahedra would lose flat bands."""
+TEMPERATURES_K = np.arange(0.0, 1001.0, 10.0)
+ZERO_FREQUENCY_THZ = 1e-2
+NONPOLAR_CHARGE = 1e-4
+
+
+class Interpolation:
+    """Phonopy's model of the crystal. `constants` are those of `in_real_space`, with the sum rule imposed.
+
+    Every q that it returns is in the reciprocal vectors of the cell as given.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        moments: Moments,
+        mesh: Sequence[int],
+        constants: np.ndarray,
+        dielectric: Mapping[str, Any] | None,
+        symmetry: bool,
+    ) -> None:
+        if cores := os.environ.get("OMP_NUM_THREADS"):
+            os.environ.setdefault("RAYON_NUM_THREADS", cores)  # phonopy's kernels would take every core
+        from phonopy import Phonopy
+        from phonopy.structure.atoms import PhonopyAtoms
+
+        # Phonopy's dipole sum goes wrong in a skewed cell, so it gets short, right-handed vectors of the same lattice.
+        given = np.array(structure.cell_angstrom)
+        short = short_cell(given)
+        self._cell = short * np.sign(np.linalg.det(short))
+        self._given_vectors = np.rint(given @ np.linalg.inv(self._cell)).astype(int)
+        self._positions = np.array(structure.scaled_positions) @ self._given_vectors
+        self._kinds = kinds(structure, moments)
+        atoms = PhonopyAtoms(
+            symbols=structure.symbols,
+            cell=self._cell,
+            scaled_positions=self._positions,
+            masses=structure.masses_amu,
+            magnetic_moments=moments,
+        )
+        supercell = np.diag(mesh) @ self._given_vectors * int(np.sign(np.linalg.det(given)))
+        # Its search for the supercell's symmetry takes seconds, and would overlook isotopes.
+        self._phonopy: Any = Phonopy(atoms, supercell.T, primitive_matrix=np.eye(3), is_symmetry=False)
+        self._phonopy.force_constants = self._in_phonopy_order(structure, mesh, constants)
+        if dielectric and np.abs(dielectric["born_charges_corrected"]).max() > NONPOLAR_CHARGE:
+            self._phonopy.nac_params = {
+                "born": np.array(dielectric["born_charges_corrected"]),
+                "dielectric": np.array(dielectric["epsilon_infinity"]),
+                "factor": EV_PER_HARTREE * ANGSTROM_PER_BOHR,
+            }
+        masses, group = np.array(structure.masses_amu), operations(structure, moments, mesh, symmetry)
+        kept = np.unique([op.rotation for op in group if np.array_equal(masses[op.images], masses)], axis=0)
+        self._rotations = np.rint(self._given_vectors.T @ kept @ np.linalg.inv(self._given_vectors.T)).astype(int)
+
+    def bands(self) -> dict[str, np.ndarray]:
+        """Along seekpath's path. Each segment has both its ends, since LO modes at Gamma depend on the direction."""
+        import seekpath
+
+        with warnings.catch_warnings(action="ignore"):  # of cells that are not primitive, or close to a higher symmetry
+            path = seekpath.get_path_orig_cell(
+                (self._cell, self._positions, self._kinds), symprec=SYMMETRY_TOLERANCE_ANGSTROM
+            )
+        reciprocal = 2 * np.pi * np.linalg.inv(self._cell).T
+        ends = np.array([[path["point_coords"][label] for label in segment] for segment in path["path"]])
+        lengths = np.linalg.norm((ends[:, 1] - ends[:, 0]) @ reciprocal, axis=1)
+        ticks = np.concatenate([[0], np.cumsum(lengths)])
+        distances, qpoints, frequencies = [], [], []
+        for (start, end), tick, length in zip(ends, ticks, lengths, strict=False):
+            fractions = np.linspace(0, 1, max(2, round(BAND_POINTS * length / ticks[-1])))
+            q = start + np.outer(fractions, end - start)
+            # In a cell that is not primitive the path leaves the first zone, and phonopy's dipole sum is centred on it.
+            folded = q - np.rint(q)
+            shorter = np.linalg.norm(folded @ reciprocal, axis=1) < np.linalg.norm(q @ reciprocal, axis=1)
+            self._phonopy.run_qpoints(np.where(shorter[:, None], folded, q), nac_q_direction=end - start)
+            frequencies.append(self._phonopy.qpoints.frequencies)
+            distances.append(tick + fractions * length)
+            qpoints.append(q)
+        return {
+            "band_distances": np.concatenate(distances),
+            "band_qpoints": np.concatenate(qpoints) @ self._given_vectors.T,
+            "band_frequencies_thz": np.concatenate(frequencies),
+            "band_tick_distances": ticks,
+            "band_tick_labels": np.array(_tick_labels(path["path"])),
+        }
+
+    def sample_zone(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+        """The density of states and thermal properties, with the q and frequencies that they come from."""
+        from phonopy.phonon.dos import TotalDos
+        from phonopy.phonon.mesh import Mesh
+        from phonopy.phonon.thermal_properties import ThermalProperties
+
+        sizes = SAMPLING_LENGTH_ANGSTROM * np.linalg.norm(np.linalg.inv(self._cell), axis=0)
+        with warnings.catch_warnings(action="ignore"):  # of rotations that do not keep the mesh, which it leaves out
+            mesh = Mesh(
+                self._phonopy.dynamical_matrix,
+                np.ceil(sizes.round(3)).astype(int),
+                is_gamma_center=True,
+                rotations=self._rotations,
+                factor=self._phonopy.unit_conversion_factor,
+            )
+            mesh.run()
+        lowest, span = mesh.frequencies.min(), max(np.ptp(mesh.frequencies), 1.0)
+        width = DOS_WIDTH * span
+        dos = TotalDos(mesh, sigma=width)
+        dos.set_draw_area(lowest - 4 * width, lowest + span + 4 * width, span / DOS_POINTS)
+        dos.run()
+        thermal: Any = ThermalProperties(mesh, cutoff_frequency=ZERO_FREQUENCY_THZ)
+        thermal.temperatures = TEMPERATURES_K
+        thermal.run()
+        names = ("temperatures_k", "free_energy_kj_mol", "entropy_j_k_mol", "heat_capacity_j_k_mol")
+        arrays: dict[str, Any] = {"dos_frequencies_thz": dos.frequency_points, "dos_states_per_thz": dos.dos}
+        arrays |= zip(names, thermal.thermal_properties, strict=True)
+        return arrays, mesh.qpoints @ self._given_vectors.T, mesh.frequencies
+
+    def yaml(self) -> str:
+        """The text of `phonopy_params.yaml`."""
+        return str(self._phonopy.to_phonopy_yaml(settings={"force_constants": True})) + "\n"
+
+    def _in_phonopy_order(self, structure: Structure, mesh: Sequence[int], constants: np.ndarray) -> np.ndarray:
+        """Phonopy orders the supercell in its own way, and wraps the atoms into it."""
+        supercell, origins = self._phonopy.supercell, self._phonopy.primitive.p2s_map
+        atoms = np.array([supercell.u2u_map[index] for index in supercell.s2u_map])
+        cells = (
+            supercell.positions @ np.linalg.inv(structure.cell_angstrom) - np.array(structure.scaled_positions)[atoms]
+        )
+        rows = [constants[atoms[i], flat_index(cells - cells[i], mesh) * len(origins) + atoms] for i in origins]
+        return np.array(rows) * EV_PER_HARTREE / ANGSTROM_PER_BOHR**2
+
+
+def _tick_labels(segments: list[tuple[str, str]]) -> list[str]:
+    labels = [segments[0][0]]
+    for start, end in segments:
+        if start != labels[-1]:
+            labels[-1] += f"|{start}"
+        labels.append(end)
+    for name, letter in (("GAMMA", "Γ"), ("SIGMA", "Σ"), ("DELTA", "Δ"), ("LAMBDA", "Λ"), ("_", "")):
+        labels = [label.replace(name, letter) for label in labels]
+    return labels

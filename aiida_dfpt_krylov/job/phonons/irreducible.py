@@ -1,0 +1,58 @@
+"""The fewest responses from which symmetry gives all force constants."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .symmetry import Moments, StructureLike, flat_index, mesh_points, operations, parsed
+
+WELL_PROBED = 0.05
+"""The least mean squared component along an axis that counts, so that errors in the forces are not amplified."""
+
+
+def irreducible_qpoints(
+    structure: StructureLike, moments: Moments, qmesh: Sequence[int], symmetry: bool = True
+) -> list[list[float]]:
+    """One q of each star of the Gamma-centred mesh, Gamma first. Time reversal always pairs q with -q."""
+    qpoints = mesh_points(qmesh) / qmesh
+    rotations = np.unique([op.rotation for op in operations(parsed(structure), moments, qmesh, symmetry)], axis=0)
+    stars = [flat_index(sign * qpoints @ rotation * qmesh, qmesh) for rotation in rotations for sign in (1, -1)]
+    chosen = qpoints[np.unique(np.min(stars, axis=0))]
+    return (chosen - (chosen > 0.5)).tolist()
+
+
+def irreducible_displacements(
+    structure: StructureLike, moments: Moments, supercell: Sequence[int], symmetry: bool = True
+) -> list[dict[str, Any]]:
+    """Unit displacements, in bohr, of atoms in the supercell's first cell."""
+    crystal = parsed(structure)
+    group = operations(crystal, moments, supercell, symmetry)
+    lattice_directions = np.array(list(product((0, 1, -1), repeat=3))[1:]) @ crystal.cell_bohr
+    return [
+        {"atom": atom, "vector": direction.tolist()}
+        for atom in np.unique(np.min([op.images for op in group], axis=0)).tolist()
+        for direction in _directions(
+            np.array([op.cartesian for op in group if op.images[atom] == atom]), lattice_directions
+        )
+    ]
+
+
+def _directions(site_symmetry: np.ndarray, preferred: np.ndarray) -> list[np.ndarray]:
+    """Few directions whose images span space. Those that keep more symmetry come first, as they cost less."""
+    preferred = preferred / np.linalg.norm(preferred, axis=1, keepdims=True)
+    chosen, probed = [], np.zeros((3, 3))
+    while np.linalg.eigvalsh(probed)[0] < WELL_PROBED:
+        # The axes that are probed least make sure of progress in a skewed cell.
+        candidates = np.vstack([preferred, np.linalg.eigh(probed)[1].T])
+        images = np.einsum("sij,cj->csi", site_symmetry, candidates)
+        trials = probed + np.einsum("csi,csj->cij", images, images) / len(site_symmetry)
+        spectra = np.linalg.eigvalsh(trials)
+        ranks = (spectra >= WELL_PROBED).sum(axis=1)
+        kept = (np.linalg.norm(images - candidates[:, None], axis=2) < 1e-4).sum(axis=1)
+        weakest = np.where(spectra >= WELL_PROBED, spectra, np.inf).min(axis=1).round(3)
+        best = np.lexsort((-weakest, -kept, -ranks))[0]
+        chosen.append(candidates[best])
+        probed = trials[best]
+    return chosen

@@ -1,0 +1,89 @@
+"""All that the engine needs for one step, which is one run in one folder."""
+
+from math import prod
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.limits import MAX_ATOMS
+from aiida_dfpt_krylov.job.schema import (
+    Basis,
+    Model,
+    Resources,
+    Response,
+    Scf,
+    Structure,
+    Supercell,
+    displacement_vectors,
+)
+from aiida_dfpt_krylov.job.validation import FormatVersion, Section, Vector
+
+StepKind = Literal["scf", "dyson", "qpoint", "dielectric"]
+
+
+class StepRequest(Section):
+    """`structure`, `model.magnetic_moments` and `basis.kpoints` are those of the input cell."""
+
+    format_version: FormatVersion = 1
+    kind: StepKind
+    structure: Structure
+    supercell: Supercell = (1, 1, 1)
+    model: Model
+    basis: Basis
+    scf: Scf
+    response: Response | None = None
+    qpoint: Vector | None = None
+    resources: Resources = Field(default_factory=lambda: Resources.parse({}))
+    ground_state_folder: Path | None = None
+    """Of the converged scf step that a response builds on. Only read."""
+    start_folder: Path | None = None
+    """Of an earlier attempt, or of the same step on a smaller supercell. Only read; missing or damaged is harmless."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.response is None) != (self.kind == "scf"):
+            raise ValueError("a step has response settings unless its kind is scf")
+        if (self.qpoint is None) == (self.kind == "qpoint"):
+            raise ValueError("a step has a qpoint if, and only if, its kind is qpoint")
+        if self.n_atoms > MAX_ATOMS:
+            raise ValueError(
+                f"the supercell has {self.n_atoms:,} atoms, past the limit of {MAX_ATOMS:,}; choose a smaller one"
+            )
+        moments, count = self.model.magnetic_moments, len(self.structure.symbols)
+        if moments is not None and len(moments) != count:
+            raise ValueError(
+                f"model.magnetic_moments has {len(moments)} entries for the {count} atoms of the input cell; "
+                "give one for each atom"
+            )
+        if missing := [element for element in self.structure.elements if element not in self.model.pseudos]:
+            raise ValueError(f"no pseudopotential for {', '.join(missing)}; add one to model.pseudos")
+        if self.kind == "dyson":
+            self.displacement()
+        return self
+
+    @property
+    def n_atoms(self) -> int:
+        """In the final cell."""
+        return len(self.structure.symbols) * prod(self.supercell)
+
+    def final_structure(self) -> Structure:
+        return self.structure.repeat(self.supercell)
+
+    def final_moments(self) -> list[float] | None:
+        """The starting moments of the final cell; None without spin."""
+        moments = self.model.magnetic_moments
+        return moments * prod(self.supercell) if moments and any(moments) else None
+
+    def final_kpoints(self) -> tuple[int, int, int]:
+        a, b, c = (-(-points // repeats) for points, repeats in zip(self.basis.kpoints, self.supercell, strict=True))
+        return a, b, c
+
+    def displacement(self) -> np.ndarray:
+        """One Cartesian vector for each atom of the final cell, in bohr."""
+        if self.response is None or self.response.displacement_bohr is None:
+            raise InputError("a dyson step needs response.displacement_bohr, such as {atom: 0, vector: [1, 0, 0]}")
+        cell = self.structure.cell_bohr * np.array(self.supercell)[:, None]
+        return displacement_vectors(self.response.displacement_bohr, cell, self.n_atoms)

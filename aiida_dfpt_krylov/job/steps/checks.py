@@ -1,0 +1,72 @@
+"""What can be refused before any work."""
+
+from math import prod
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.fields import fast_size, smallest_grid
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
+from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.job.limits import MAX_GRID_POINTS
+from aiida_dfpt_krylov.job.request import StepRequest
+from aiida_dfpt_krylov.job.steps.memory import plan_memory, worker_count
+from aiida_dfpt_krylov.job.steps.system import final_system, input_crystal, response_group, wave_vector
+
+TIGHTEST_SCF = 1e-12
+TIGHTEST_RESPONSE = 1e-13
+_SHORTEST_Q_PER_BOHR = 1e-4
+
+
+def check_step(request: StepRequest) -> None:
+    """Raises InputError for a step that cannot give a right answer, or cannot run on this machine."""
+    system = checked_system(request, Team())
+    wedge = len(system.mesh.irreducible(response_group(request, system))[0]) if request.response else 0
+    plan_memory(request, system.crystal, system.shape, worker_count(request), (len(system.kpoints), wedge), 8)
+
+
+def checked_system(request: StepRequest, team: Team) -> System:
+    crystal, ecut = input_crystal(request).repeated(request.supercell), request.basis.ecut_ha
+    _check_tolerances(request)
+    least = smallest_grid(crystal, ecut)
+    if prod(least) > MAX_GRID_POINTS:
+        raise InputError(
+            f"this cell and cutoff need a grid of {' x '.join(map(str, least))}, past the limit of "
+            f"{MAX_GRID_POINTS:,} points; lower basis.ecut_ha, or choose a smaller or less skewed cell"
+        )
+    electrons = crystal.n_electrons
+    if request.model.smearing == "none" and abs(electrons * crystal.n_spins / 2 % 1) > 1e-8:
+        raise InputError(
+            f"{electrons:g} electrons cannot fill whole bands, so this is a metal or a magnet; "
+            "set model.smearing, or give model.magnetic_moments"
+        )
+    waves = crystal.volume * (2 * ecut) ** 1.5 / (6 * np.pi**2)
+    bands = max(with_extra_bands(int(np.ceil(electrons / 2))), request.scf.n_bands or 0)
+    if waves < 2 * bands:
+        raise InputError(
+            f"basis.ecut_ha = {ecut:g} gives about {waves:.0f} plane waves, too few for {bands} bands; raise it"
+        )
+    if 0 < np.linalg.norm(wave_vector(request) @ crystal.reciprocal) < _SHORTEST_Q_PER_BOHR:
+        raise InputError(
+            f"q = {list(request.qpoint or ())} is so near Gamma that its Coulomb term drowns the rest in round-off; "
+            "use Gamma itself, or a longer q"
+        )
+    if request.basis.fft_size and any(np.less(request.basis.fft_size, least)):
+        raise InputError(
+            f"basis.fft_size {list(request.basis.fft_size)} cannot hold the density at {ecut:g} Ha; "
+            f"use at least {[fast_size(size) for size in least]}, or leave it out"
+        )
+    # With the fewest k-points that symmetry could leave, because finding the symmetry of a huge cell is slow itself.
+    fewest = -(-prod(request.final_kpoints()) // 48)
+    plan_memory(request, crystal, tuple(request.basis.fft_size or least), team.size, (fewest, fewest), 8)
+    return final_system(request, team)
+
+
+def _check_tolerances(request: StepRequest) -> None:
+    limits = [("scf", request.scf.tolerance, TIGHTEST_SCF)]
+    if request.response:
+        limits.insert(0, ("response", request.response.tolerance, TIGHTEST_RESPONSE))
+    for section, tolerance, tightest in limits:
+        if tolerance < tightest:
+            raise InputError(f"{section}.tolerance = {tolerance:g} is below round-off; use {tightest:g} or more")

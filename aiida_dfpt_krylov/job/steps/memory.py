@@ -1,0 +1,92 @@
+"""What a step will need, and how it fits its work to a budget."""
+
+import os
+import resource
+from math import prod
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.crystal import Crystal
+from aiida_dfpt_krylov.engine.basis.fields import Shape
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.parallel import available_cores, world
+from aiida_dfpt_krylov.engine.response import auto, products, susceptibility
+from aiida_dfpt_krylov.engine.scf import mixing
+from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
+from aiida_dfpt_krylov.job.request import StepRequest
+
+_INTERPRETER_BYTES = 150 * 2**20
+_MOST_DEFAULT_WORKERS = 16
+
+
+class MemoryPlan(NamedTuple):
+    """`estimate` is in bytes, over all processes."""
+
+    estimate: float
+    keep_projectors: bool
+    block_size: int
+
+
+def worker_count(request: StepRequest) -> int:
+    """More than some workers each hold the same fields for little gain, so they must be asked for."""
+    return request.resources.cores or min(available_cores(), _MOST_DEFAULT_WORKERS)
+
+
+def machine_bytes() -> float:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if os.access(path, os.R_OK) and (text := Path(path).read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limit for limit in limits if limit > 0)
+
+
+def plan_memory(
+    request: StepRequest, crystal: Crystal, shape: Shape, workers: int, kpoints: tuple[int, int], item_bytes: int = 16
+) -> MemoryPlan:
+    """The fastest way that fits: all perturbations at once, or fewer; projectors kept, or made anew each pass.
+
+    `kpoints` counts those of the ground state and of the response, which works in numbers of `item_bytes`.
+    Raises InputError if nothing fits.
+    """
+    spins, (n_kpoints, wedge_size) = crystal.n_spins, kpoints
+    waves = crystal.volume * (2 * request.basis.ecut_ha) ** 1.5 / (6 * np.pi**2)
+    occupied = crystal.n_electrons / 2 if request.model.smearing == "none" else 0.6 * crystal.n_electrons + 1
+    bands = with_extra_bands(int(occupied))
+    channels = [channel for pseudo in crystal.pseudos for channel in pseudo.channels]
+    n_projectors = sum(len(channel.coupling) * (2 * channel.angular_momentum + 1) for channel in channels)
+    grid, field = 16 * spins * prod(shape), 16 * spins * 8 * waves
+    ground_state = 16 * n_kpoints * spins * (bands + 2) * waves
+    each_worker = _INTERPRETER_BYTES + 12 * spins * grid + 30 * field + 16 * waves * n_projectors
+    if request.kind == "scf":
+        each_worker += 2 * mixing.HISTORY * field + 16 * 14 * bands * waves + ground_state * (1 + (workers > 1))
+        fixed, count, per_perturbation = workers * each_worker + ground_state, 1, 0.0
+        projectors = 16 * n_kpoints * n_projectors * waves
+    else:
+        rows = min(susceptibility.ROWS_AT_ONCE, occupied * 3 * len(crystal))
+        each_worker += 2 * ground_state + 10 * item_bytes * rows * waves
+        each_worker += min(products.GRID_BYTES_AT_ONCE, occupied * grid / spins)
+        vectors = item_bytes * wedge_size * spins * waves
+        fixed = workers * each_worker + vectors * (2 * bands + 4)
+        count = {"dyson": 1, "dielectric": 3, "qpoint": 3 * len(crystal)}[request.kind]
+        history = 2 * auto.HISTORY * field * item_bytes / 16
+        per_perturbation = vectors * occupied * (2 + (request.kind == "dielectric"))
+        per_perturbation += workers * (history + 10 * field + 2 * grid * item_bytes / 16)
+        projectors = vectors * n_projectors
+
+    given = request.resources.memory_gib
+    budget = given * 2**30 if given else machine_bytes() * world().size
+    smallest = fixed + min(count, 3) * per_perturbation
+    if smallest > budget:
+        source = "resources.memory_gib allows" if given else "this machine has"
+        raise InputError(
+            f"this {request.kind} step needs about {smallest / 2**30:.1f} GiB of memory, but {source} "
+            f"{budget / 2**30:.1f} GiB; lower the cutoff, the k-points, the supercell or resources.cores, "
+            "or give it more memory"
+        )
+    if fixed + projectors + count * per_perturbation <= budget:
+        return MemoryPlan(fixed + projectors + count * per_perturbation, True, count)
+    if per_perturbation:
+        count = min(count, int((budget - fixed) / per_perturbation))
+    return MemoryPlan(fixed + count * per_perturbation, False, count)

@@ -1,0 +1,107 @@
+"""A response step's history, accounts and checkpoints."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.response.dyson import DysonSolver, Guess
+from aiida_dfpt_krylov.engine.response.enlarge import SmallerCell
+from aiida_dfpt_krylov.engine.response.perturbations import Perturbations
+from aiida_dfpt_krylov.engine.response.problem import OuterStep
+from aiida_dfpt_krylov.engine.scf.guess import transferred
+from aiida_dfpt_krylov.job.steps import storage
+from aiida_dfpt_krylov.job.steps.scf import signature
+from aiida_dfpt_krylov.job.steps.session import Session
+
+
+class ResponseLog:
+    """A checkpoint holds the density response to each pattern, with its residual; NaN marks one not yet begun."""
+
+    def __init__(self, session: Session, solver: DysonSolver, patterns: np.ndarray) -> None:
+        self.session, self.solver, self.patterns = session, solver, patterns
+        problem, given = solver.problem, session.request.response
+        assert given is not None
+        self.audit_every_step = given.audit_every_step
+        self.rigid: Callable[[], np.ndarray] | None = None
+        """Of a single displacement: the cheap estimate, which a larger cell takes off the answer."""
+        identity = {"q": problem.basis.q, "local_only": float(given.local_only)}
+        if session.request.kind == "dyson":  # the other kinds solve for a complete set, and any such set will do
+            identity["patterns"] = patterns
+        self._stored, resumed = session.find_start(signature(session.request, problem.system) | identity)
+        self._local_only, self._block, self._earlier = given.local_only, slice(0), np.zeros(2, int)
+        self.densities = np.zeros((patterns.shape[1], problem.system.n_spins, len(problem.basis)), complex)
+        self.residuals = np.full(patterns.shape[1], np.nan)
+        if resumed and (stored := self._stored):
+            self.densities = transferred(stored["densities"], storage.unpack_waves(stored), problem.basis.waves)
+            self.residuals, self._earlier, self._stored = stored["residuals"], stored["side_applications"], None
+            if session.request.kind != "dyson":
+                self._recombine(stored["patterns"])
+        session.results |= {
+            "n_occupied": problem.chi0.n_equations,
+            "occupation_threshold": problem.settings.threshold,
+            "preconditioner_used": solver.preconditioner,
+        }
+
+    def _recombine(self, earlier_patterns: np.ndarray) -> None:
+        """Round-off picks the patterns within a degenerate set, so another processor has stored other ones."""
+        weights = self.patterns.T @ earlier_patterns.conj()
+        self.densities = np.tensordot(weights, self.densities, axes=1)
+        self.residuals = np.where(np.abs(weights) > 1e-6, self.residuals, 0.0).max(axis=1)
+
+    def guess(self, block: slice) -> Guess | None:
+        """Announces the block that is solved next."""
+        self._block, residual = block, self.residuals[block].max()
+        return None if np.isnan(residual) else Guess(self.densities[block].copy(), float(residual))
+
+    def smaller_cell(self) -> SmallerCell | None:
+        stored = self._stored
+        usable = stored and "rigid" in stored and storage.matches(stored, {"local_only": float(self._local_only)})
+        if not (stored and usable and self.solver.problem.settings.strategy == "auto"):
+            return None  # the paper's strategies start from zero
+        remainder = stored["densities"][0] - stored["rigid"][0]
+        return SmallerCell(
+            storage.unpack_waves(stored), remainder, stored["sites"], stored["patterns"].real.reshape(-1, 3)
+        )
+
+    def _applications(self) -> int:
+        return int(self.solver.problem.applications + self.session.earlier.get("hamiltonian_applications", 0))
+
+    def _side_applications(self) -> np.ndarray:
+        return self._earlier + [self.solver.rhs_applications, self.solver.derivative_applications]
+
+    def observe(self, block: Perturbations, step: OuterStep) -> None:
+        session, problem = self.session, self.solver.problem
+        self.densities[self._block] = step.density if step.following is None else step.following
+        self.residuals[self._block] = step.estimated_residual
+        row = {
+            "step": len(session.history) + 1,
+            "estimated_residual": step.estimated_residual,
+            "true_residual": problem.true_residual(block, step.density) if self.audit_every_step else np.nan,
+            **step.effort._asdict(),
+            "hamiltonian_applications": self._applications(),
+            "kv_norm": step.kv_norm,
+        }
+        session.results |= dict.fromkeys(("residual", "estimated_residual"), step.estimated_residual)
+        session.say(
+            f"response {row['step']:3}  residual {step.estimated_residual:.1e}  "
+            f"{row['hamiltonian_applications']:,} applications of H"
+        )
+        checkpoint = storage.pack_waves(problem.basis.waves) | {
+            "patterns": self.patterns,
+            "densities": self.densities,
+            "residuals": self.residuals,
+            "side_applications": self._side_applications(),
+        }
+        if step.converged and self.rigid:
+            crystal = problem.system.crystal
+            checkpoint |= {"rigid": self.rigid(), "sites": crystal.positions @ crystal.lattice}
+        session.record(row, checkpoint, final=step.converged)
+
+    def settle_accounts(self) -> None:
+        rhs, derivatives = self._side_applications().tolist()
+        self.session.results |= {
+            "hamiltonian_applications": self._applications(),
+            "hamiltonian_applications_rhs": rhs,
+            "hamiltonian_applications_forces": derivatives,
+            "audit_cpu_seconds": self.session.team.sum(self.solver.problem.audit_cpu_seconds),
+        }

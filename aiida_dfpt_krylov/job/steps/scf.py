@@ -1,0 +1,132 @@
+"""The ground-state step."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
+from aiida_dfpt_krylov.engine.pseudos import functional_warning
+from aiida_dfpt_krylov.engine.scf.filling import Need
+from aiida_dfpt_krylov.engine.scf.guess import transferred, unfolded
+from aiida_dfpt_krylov.engine.scf.library import BandLibrary
+from aiida_dfpt_krylov.engine.scf.loop import ScfResult, ScfSettings, ScfStep, Start, solve_ground_state
+from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.job.request import StepRequest
+from aiida_dfpt_krylov.job.steps import storage
+from aiida_dfpt_krylov.job.steps.checks import TIGHTEST_SCF, checked_system
+from aiida_dfpt_krylov.job.steps.session import Session
+from aiida_dfpt_krylov.job.steps.system import unit_cell_system
+
+_RESIDUAL_OF_ANOTHER_MESH = 1e-2
+
+
+def scf_settings(request: StepRequest, keep_projectors: bool = True) -> ScfSettings:
+    model, scf = request.model, request.scf
+    occupations = model.smearing, model.temperature_ha, model.smear_only_metals
+    return ScfSettings(*occupations, scf.tolerance, scf.max_iterations, scf.n_bands, keep_projectors)
+
+
+def signature(request: StepRequest, system: System) -> storage.Stored:
+    model = request.model
+    return storage.system_signature(system, f"{model.smearing} {model.smear_only_metals}", model.temperature_ha)
+
+
+def run_scf(session: Session) -> None:
+    request = session.request
+    system = checked_system(request, session.team)
+    settings = scf_settings(request, session.plan_memory(system).keep_projectors)
+    session.warnings += filter(
+        None, (functional_warning(pseudo, system.functional) for pseudo in system.crystal.species)
+    )
+    stored, resumed = session.find_start(signature(request, system))
+    if prod(request.supercell) == 1 and request.basis.symmetry:
+        start = _stored_start(session, system, stored, resumed)
+    else:
+        start = _from_unit_cell(session, system, settings, stored, resumed)
+    result = solve_ground_state(system, settings, start, _observer(session, system, settings))
+    results = ground_state_results(result, settings) | {"residual": session.results["residual"]}
+    session.results |= results | {"energy_terms_ha": result.energies}
+    session.arrays["density"] = system.fields.to_grid(result.state.density, np.float64)
+    if session.team.rank == 0:
+        packed = storage.pack_ground_state(result.state, results) | signature(request, system)
+        storage.write(session.folder / storage.GROUND_STATE_FILE, packed)
+
+
+def ground_state_results(result: ScfResult, settings: ScfSettings) -> dict[str, Any]:
+    """Those that a response repeats."""
+    state, system = result.state, result.state.system
+    forces = state.forces()
+    results = {
+        "energy_ha": result.energies["total"],
+        "forces_ha_bohr": (forces - forces.mean(axis=0)).tolist(),
+        "fermi_level_ha": state.filling.fermi_level,
+        "n_occupied": state.count_occupied(settings.occupation_threshold),
+        "fft_size": list(system.shape),
+        "n_kpoints": len(system.kpoints),
+        "n_symmetries": int((~system.symmetry.reverses_time).sum()),
+        "n_bands": max(len(bands.energies) for spins in state.bands for bands in spins),
+        "is_metal": not result.gap,
+    }
+    if result.gap:
+        results["band_gap_ha"] = result.gap
+    if system.n_spins == 2:
+        results["magnetization_mub"] = float(-np.diff(state.electrons_by_spin())[0])
+    return results
+
+
+def _observer(session: Session, system: System, settings: ScfSettings, cells: int = 1) -> Callable[[ScfStep], None]:
+    """`cells` of the iterated system make the final cell."""
+    before = session.history[-1]["hamiltonian_applications"] if session.history else 0
+    waves = storage.pack_waves(system.fields.waves) | _sampled_cell(system)
+
+    def observe(step: ScfStep) -> None:
+        number, applications = len(session.history) + 1, int(before + step.applications)
+        energy, residual = cells * step.energy, float(np.sqrt(cells) * step.residual)
+        session.results |= {"residual": residual, "scf_hamiltonian_applications": applications}
+        session.say(f"scf {number:3}  energy {energy:.10f} Ha  residual {residual:.1e}{'  (input cell)' * (cells > 1)}")
+        row = {"iteration": number, "energy_ha": energy, "residual": residual, "hamiltonian_applications": applications}
+        checkpoint = waves | {"density": step.density, "residual": step.residual}
+        session.record(row, checkpoint, final=step.residual <= settings.tolerance)
+
+    return observe
+
+
+def _sampled_cell(system: System) -> storage.Stored:
+    """Equal for a cell and its supercell if their meshes are equivalent, so that they have one ground state."""
+    return {"sampled_cell": system.crystal.lattice * np.array(system.mesh.sizes)[:, None]}
+
+
+def _stored_start(session: Session, system: System, stored: storage.Stored | None, resumed: bool) -> Start:
+    if stored is None or len(stored["density"]) != system.n_spins:
+        return Start()
+    source = storage.unpack_waves(stored)
+    if not is_integer(system.crystal.reciprocal @ np.linalg.inv(source.reciprocal), 1e-4).all():
+        return Start()
+    if not resumed:
+        session.results["started_from"] = "smaller_cell"
+    same_mesh = resumed or storage.matches(stored, _sampled_cell(system))
+    residual = float(stored["residual"]) if same_mesh else _RESIDUAL_OF_ANOTHER_MESH
+    return Start(transferred(stored["density"], source, system.fields.waves), residual)
+
+
+def _from_unit_cell(
+    session: Session, system: System, settings: ScfSettings, stored: storage.Stored | None, resumed: bool
+) -> Start:
+    """The ground state of a supercell, or of a run without symmetry, is that of the input cell with symmetry."""
+    repeats = session.request.supercell
+    cells, unit = prod(repeats), unit_cell_system(session.request, system)
+    tighter = replace(settings, tolerance=max(settings.tolerance / np.sqrt(cells) / 10, TIGHTEST_SCF), n_bands=None)
+    start = _stored_start(session, unit, stored, resumed)
+    state = solve_ground_state(unit, tighter, start, _observer(session, unit, tighter, cells)).state
+    library = BandLibrary(state)
+    needs = [state.filling.need(spin, settings.occupation_threshold) for spin in range(system.n_spins)]
+    needs = [Need(need.lowest * cells, need.below) for need in needs]
+    return Start(
+        transferred(state.density, unit.fields.waves, system.fields.waves),
+        settings.tolerance,
+        lambda waves, spin: unfolded(library, repeats, waves, spin, needs[spin]),
+        needs,
+    )

@@ -1,0 +1,104 @@
+"""What a running step keeps track of: results so far, history, checkpoints and the clock."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.job.outcome import Status
+from aiida_dfpt_krylov.job.request import StepRequest
+from aiida_dfpt_krylov.job.steps import storage
+from aiida_dfpt_krylov.job.steps.memory import MemoryPlan, plan_memory
+
+_CHECKPOINT_SECONDS = 5.0
+_HISTORY = "history."
+
+
+class Stop(Exception):
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Session:
+    """Every team member has one, and takes the same decisions; rank 0 alone speaks and writes."""
+
+    def __init__(self, request: StepRequest, folder: Path, team: Team, progress: Callable[[str], None] | None) -> None:
+        self.request, self.folder, self.team, self._progress = request, folder, team, progress
+        self.results: dict[str, Any] = {"started_from": None}
+        self.arrays: dict[str, np.ndarray] = {}
+        self.warnings: list[str] = []
+        self.history: list[dict[str, float]] = []
+        self.earlier: dict[str, float] = {}
+        """The last row of the attempt that this one goes on from."""
+        self._identity: storage.Stored = {}
+        self._checkpoint: storage.Stored | None = None
+        self._started = self._last_row = self._last_saved = time.monotonic()
+        if team.rank == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def say(self, line: str) -> None:
+        if self._progress and self.team.rank == 0:
+            self._progress(line)
+
+    def plan_memory(self, system: System, wedge_size: int = 0, item_bytes: int = 16) -> MemoryPlan:
+        kpoints = len(system.kpoints), wedge_size
+        plan = self.team.broadcast(
+            plan_memory(self.request, system.crystal, system.shape, self.team.size, kpoints, item_bytes)
+        )
+        self.results["memory_estimate_mib"] = round(plan.estimate / 2**20)
+        self.say(
+            f"{len(system.crystal)} atoms, {wedge_size or len(system.kpoints)} k-points, grid "
+            f"{'x'.join(map(str, system.shape))}; about {plan.estimate / 2**20:,.0f} MiB on {self.team.size} core(s)"
+        )
+        return plan
+
+    def find_start(self, identity: storage.Stored) -> tuple[storage.Stored | None, bool]:
+        """A checkpoint, and whether it is of this very problem; if so the history goes on from it."""
+        self._identity = identity | {"kind": self.request.kind}
+        folders = [folder for folder in (self.folder, self.request.start_folder) if folder and self.team.rank == 0]
+        found = [stored for folder in folders if (stored := storage.read(folder / storage.CHECKPOINT_FILE))]
+        found = self.team.broadcast(
+            [stored for stored in found if storage.matches(stored, {"kind": self.request.kind})]
+        )
+        ours = [stored for stored in found if storage.matches(stored, self._identity)]
+        # A finished response would hand its answer to another strategy, and spoil the comparison of their costs.
+        for stored in ours:
+            if self.request.kind == "scf" or not stored["finished"]:
+                columns = {name.removeprefix(_HISTORY): stored[name] for name in stored if name.startswith(_HISTORY)}
+                self.history = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+                self.earlier = self.history[-1]
+                self.results["started_from"] = "checkpoint"
+                if self.team.rank == 0:  # or a run killed early would leave its successor nothing
+                    storage.write(self.folder / storage.CHECKPOINT_FILE, stored)
+                self.say(f"going on from a checkpoint after {len(self.history)} steps")
+                return stored, True
+        return next((stored for stored in found if not storage.matches(stored, self._identity)), None), False
+
+    def record(self, row: dict[str, float], checkpoint: storage.Stored, final: bool = False) -> None:
+        """One iteration. Raises Stop if another would overrun the wall time."""
+        now = time.monotonic()
+        elapsed, step_time, self._last_row = now - self._started, now - self._last_row, now
+        row["seconds"] = elapsed + self.earlier.get("seconds", 0.0)
+        self.history.append(row)
+        self.results["iterations"] = len(self.history)
+        self._checkpoint = checkpoint
+        if now - self._last_saved > _CHECKPOINT_SECONDS:
+            self.save_checkpoint(finished=False)
+        limit = self.request.resources.max_wallclock_seconds
+        if limit and not final and self.team.broadcast(elapsed + step_time > limit):
+            raise Stop(Status.out_of_time, f"Stopped at a checkpoint, as another step would overrun {limit:g} s.")
+
+    def history_columns(self) -> dict[str, np.ndarray]:
+        return {name: np.array([row[name] for row in self.history]) for name in (self.history or [{}])[0]}
+
+    def save_checkpoint(self, finished: bool) -> None:
+        if self._checkpoint is not None and self.team.rank == 0:
+            history = {_HISTORY + name: column for name, column in self.history_columns().items()}
+            stored = self._checkpoint | self._identity | history | {"finished": finished}
+            storage.write(self.folder / storage.CHECKPOINT_FILE, stored)
+        self._last_saved = time.monotonic()

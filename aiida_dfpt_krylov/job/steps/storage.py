@@ -1,0 +1,120 @@
+"""The engine's own files, `checkpoint.npz` and `ground_state.npz`: plain arrays with a format version."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.crystal import Crystal
+from aiida_dfpt_krylov.engine.basis.waves import Waves
+from aiida_dfpt_krylov.engine.scf.bands import Bands
+from aiida_dfpt_krylov.engine.scf.filling import Filling
+from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
+from aiida_dfpt_krylov.engine.scf.guess import transferred
+from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.job.outcome import atomic_file
+
+FORMAT_VERSION = 1
+CHECKPOINT_FILE = "checkpoint.npz"
+GROUND_STATE_FILE = "ground_state.npz"
+
+Stored = dict[str, Any]
+
+
+def write(path: Path, arrays: Stored) -> None:
+    versioned: Stored = arrays | {"format_version": FORMAT_VERSION}
+    with atomic_file(path) as stream:
+        np.savez(stream, **versioned)
+
+
+def read(path: Path) -> Stored | None:
+    """None if the file is missing, damaged or in a newer format."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            return dict(stored) if stored["format_version"] == FORMAT_VERSION else None
+    except (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
+def pack_waves(waves: Waves) -> Stored:
+    return {"reciprocal": waves.reciprocal, "point": waves.point, "miller": waves.miller}
+
+
+def unpack_waves(stored: Stored) -> Waves:
+    return Waves(stored["reciprocal"], stored["point"], stored["miller"])
+
+
+def crystal_signature(crystal: Crystal) -> np.ndarray:
+    """Numbers that tell crystals apart, with their pseudopotentials, wherever the files lie."""
+    probe = np.array([0.7, 2.3])
+    species = [np.r_[pseudo.valence, pseudo.local(probe), pseudo.projectors(probe).sum()] for pseudo in crystal.species]
+    return np.concatenate(
+        [crystal.lattice.ravel(), crystal.positions.ravel(), crystal.kinds, crystal.moments, *species]
+    )
+
+
+def system_signature(system: System, smearing: str, temperature: float) -> Stored:
+    numbers = [system.ecut, *system.shape, *system.mesh.sizes, *system.mesh.shift, temperature]
+    return {
+        "signature": np.concatenate([crystal_signature(system.crystal), numbers]),
+        "model": f"{system.functional} {smearing} {system.discretization.use_symmetry}",
+    }
+
+
+def matches(stored: Stored, expected: Stored) -> bool:
+    """Numbers may differ by what a database keeps of them."""
+
+    def same(found: np.ndarray, value: Any) -> bool:
+        if isinstance(value, str):
+            return str(found) == value
+        return found.shape == np.shape(value) and np.allclose(found, value, rtol=1e-10, atol=1e-10)
+
+    return all(name in stored and same(stored[name], value) for name, value in expected.items())
+
+
+def pack_ground_state(state: GroundState, results: dict[str, Any]) -> Stored:
+    stored = pack_waves(state.system.fields.waves) | {
+        "density": state.density,
+        "potential": state.potential,
+        "weights": state.weights,
+        "kpoints": np.array([spins[0].waves.point for spins in state.bands]),
+        "filling": json.dumps(asdict(state.filling)),
+        "results": json.dumps(results),
+    }
+    everyone = [bands for spins in state.bands for bands in spins]
+    return stored | {
+        "sizes": np.array([bands.orbitals.shape for bands in everyone]),
+        "orbital_miller": np.concatenate([spins[0].waves.miller for spins in state.bands]).astype(np.int16),
+        "orbitals": np.concatenate([bands.orbitals.ravel() for bands in everyone]),
+        "energies": np.concatenate([bands.energies for bands in everyone]),
+        "residuals": np.concatenate([bands.residuals for bands in everyone]),
+    }
+
+
+def unpack_ground_state(stored: Stored, system: System) -> tuple[GroundState, dict[str, Any]]:
+    """The state, and the results of the step that made it."""
+
+    def split(name: str, lengths: np.ndarray) -> list[np.ndarray]:
+        return np.split(stored[name], np.cumsum(lengths)[:-1])
+
+    sizes, n_spins = stored["sizes"], system.n_spins
+    waves = [
+        Waves(system.crystal.reciprocal, point, miller.astype(np.int32))
+        for point, miller in zip(stored["kpoints"], split("orbital_miller", sizes[::n_spins, 1]), strict=True)
+    ]
+    parts = split("energies", sizes[:, 0]), split("orbitals", sizes.prod(axis=1)), split("residuals", sizes[:, 0])
+    everyone = [
+        Bands(waves[index // n_spins], energies, orbitals.reshape(len(energies), -1), residuals)
+        for index, (energies, orbitals, residuals) in enumerate(zip(*parts, strict=True))
+    ]
+    filling = json.loads(str(stored["filling"]))
+    fields = np.array([stored["density"], stored["potential"]])
+    density, potential = transferred(fields, unpack_waves(stored), system.fields.waves)
+    bands = [everyone[first : first + n_spins] for first in range(0, len(everyone), n_spins)]
+    filling["counts"] = tuple(filling["counts"])
+    state = GroundState(system, density, potential, Filling(**filling), stored["weights"], bands)
+    return state, json.loads(str(stored["results"]))

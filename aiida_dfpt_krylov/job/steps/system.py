@@ -1,0 +1,58 @@
+"""From a step's settings to the engine's objects."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.crystal import Crystal
+from aiida_dfpt_krylov.engine.basis.fields import Shape
+from aiida_dfpt_krylov.engine.basis.kpoints import Mesh, centred
+from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry, default_grid
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
+from aiida_dfpt_krylov.engine.system import Discretization, System
+from aiida_dfpt_krylov.job.request import StepRequest
+
+
+def input_crystal(request: StepRequest) -> Crystal:
+    structure = request.structure
+    pseudos = {element: load_pseudopotential(element, request.model.pseudos[element]) for element in structure.elements}
+    moments = np.array(request.model.magnetic_moments or [0.0] * len(structure.symbols), float)
+    atoms = tuple(pseudos[symbol] for symbol in structure.symbols)
+    return Crystal(structure.cell_bohr, np.array(structure.scaled_positions, float), atoms, moments)
+
+
+def _final_grid(request: StepRequest, crystal: Crystal) -> Shape:
+    """By default a supercell repeats the input cell's grid, so that both are the same discrete problem."""
+    if request.basis.fft_size:
+        return tuple(request.basis.fft_size)
+    return tuple(np.multiply(default_grid(crystal, request.basis.ecut_ha), request.supercell).tolist())
+
+
+def final_system(request: StepRequest, team: Team) -> System:
+    crystal, basis = input_crystal(request), request.basis
+    mesh = Mesh(request.final_kpoints(), tuple(basis.kshift))
+    discretization = Discretization(basis.ecut_ha, _final_grid(request, crystal), mesh, basis.symmetry)
+    return System(crystal.repeated(request.supercell), request.model.functional, discretization, team)
+
+
+def unit_cell_system(request: StepRequest, final: System) -> System:
+    """The input cell on the mesh that folds onto the supercell's. It only gives a start, so it uses symmetry."""
+    crystal = input_crystal(request)
+    quotients, remainders = np.divmod(final.shape, request.supercell)
+    shape = default_grid(crystal, final.ecut) if remainders.any() else tuple(quotients.tolist())
+    mesh = Mesh(tuple(np.multiply(final.mesh.sizes, request.supercell).tolist()), final.mesh.shift)
+    return System(crystal, final.functional, Discretization(final.ecut, shape, mesh), final.team)
+
+
+def wave_vector(request: StepRequest) -> np.ndarray:
+    """The step's q in the first cell, with fractions such as 0.33333333 made exact."""
+    q = np.array(request.qpoint or (0, 0, 0), float)
+    nearest = np.array([float(Fraction(value).limit_denominator(120)) for value in q])
+    return centred(np.where(np.abs(q - nearest) < 1e-7, nearest, q))
+
+
+def response_group(request: StepRequest, system: System) -> Symmetry:
+    if request.kind == "dyson":
+        return system.symmetry.keeping_displacement(request.displacement())
+    return system.symmetry.keeping_point(wave_vector(request))

@@ -1,0 +1,123 @@
+"""ASE's and pymatgen's objects, with their moments, masses and oxidation states."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.schema import Structure
+from aiida_dfpt_krylov.job.structures.labels import parse_label, partly_occupied, per_atom
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+_NO_CELL = "the structure has no cell, or a flat one; give it three lattice vectors (a molecule needs a box around it)"
+
+
+def from_mapping(data: Mapping[str, Any]) -> Structure:
+    """The inline form, whose symbols may be labels."""
+    labels = data.get("symbols")
+    if not isinstance(labels, list | tuple):
+        return Structure.parse(data)
+    implied = per_atom([parse_label(label) for label in labels])
+    given = {str(key).lower(): value for key, value in data.items() if value is not None}
+    return Structure.parse(implied | given | {"symbols": implied["symbols"]})
+
+
+def from_atoms(atoms: "Atoms") -> Structure:
+    for site, shares in atoms.info.get("occupancy", {}).items():
+        if len(shares) != 1 or abs(sum(shares.values()) - 1) > 1e-3:
+            raise partly_occupied(site)
+    for name in ("occupancy", "occupancies"):
+        if name in atoms.arrays and (partial := np.flatnonzero(abs(atoms.arrays[name] - 1) > 1e-3)).size:
+            raise partly_occupied(partial[0])
+    if not np.isfinite(atoms.cell.array).all() or np.linalg.matrix_rank(atoms.cell.array) < 3:
+        raise InputError(_NO_CELL)
+    known = getattr(atoms.calc, "results", {}) | atoms.arrays
+    return Structure.parse(
+        {
+            "cell_angstrom": atoms.cell.array,
+            "symbols": atoms.get_chemical_symbols(),
+            "scaled_positions": atoms.get_scaled_positions(wrap=False),
+            "masses_amu": _first(known, "masses", "mass", default=[]),
+            "magnetic_moments": _collinear(_first(known, "initial_magmoms", "magmoms", "magmom")),
+            "oxidation_states": _first(known, "oxi_states", "initial_charges"),
+            "notes": []
+            if atoms.pbc.all()
+            else ["The structure is not marked periodic along every axis, but is used so."],
+        }
+    )
+
+
+def _first(columns: Mapping[str, Any], *names: str, default: Any = None) -> Any:
+    """The first of these per-atom columns that holds more than zeros."""
+    for name in names:
+        values = np.asarray(columns.get(name, 0))
+        if values.ndim and values.any():
+            return np.array([value or 0.0 for value in values]) if values.dtype == object else values
+    return default
+
+
+def from_pymatgen(structure: Any) -> Structure:
+    if not hasattr(structure, "lattice"):
+        raise InputError(_NO_CELL)
+    for index, site in enumerate(structure):
+        if not site.is_ordered:
+            raise partly_occupied(f"{index} ({site.species_string})")
+    species = [site.specie for site in structure]
+    states = [getattr(specie, "oxi_state", None) or 0.0 for specie in species]
+    if abs(structure.charge) > 1e-6 and abs(structure.charge - sum(states)) > 1e-6:
+        raise InputError(f"the structure has a charge of {structure.charge:g}; only neutral cells can be computed")
+    # Deuterium's symbol is H in pymatgen; only its name tells it apart.
+    names = [getattr(getattr(specie, "element", specie), "name", specie.symbol) for specie in species]
+    data = per_atom([parse_label(name) for name in names])
+    moments = [_moment(site) for site in structure]
+    masses = [site.properties.get("masses") or site.properties.get("mass") for site in structure]
+    return Structure.parse(
+        data
+        | {
+            "cell_angstrom": structure.lattice.matrix,
+            "scaled_positions": structure.frac_coords,
+            "masses_amu": [mass or standard for mass, standard in zip(masses, data["masses_amu"], strict=True)],
+            "magnetic_moments": _collinear(np.array(moments)),
+            "oxidation_states": states if any(states) else None,
+        }
+    )
+
+
+def _moment(site: Any) -> np.ndarray:
+    sources = (site.properties.get("magmom"), site.properties.get("final_magmom"), getattr(site.specie, "spin", None))
+    moment = next((value for value in sources if value is not None), 0.0)
+    vector = np.array(getattr(moment, "global_moment", moment), dtype=float)
+    return vector if vector.ndim else np.array([0, 0, vector])
+
+
+def _collinear(moments: np.ndarray | None) -> np.ndarray | None:
+    """Signed sizes along the axis that all the moments share."""
+    if moments is None or not moments.any():
+        return None
+    if moments.ndim == 1:
+        return moments
+    longest = moments[np.linalg.norm(moments, axis=1).argmax()]
+    axis = longest / np.linalg.norm(longest) * np.sign(longest[abs(longest).argmax()])
+    if abs(np.cross(moments, axis)).max() > 1e-2:
+        raise InputError("the magnetic moments are not collinear; give one signed moment for each atom")
+    return moments @ axis
+
+
+def to_atoms(structure: Structure) -> "Atoms":
+    from ase import Atoms
+
+    atoms = Atoms(
+        structure.symbols,
+        scaled_positions=structure.scaled_positions,
+        cell=structure.cell_angstrom,
+        pbc=True,
+        masses=structure.masses_amu,
+        magmoms=structure.magnetic_moments,
+    )
+    if structure.oxidation_states:
+        # The name under which pymatgen's adaptor looks for them.
+        atoms.set_array("oxi_states", np.array(structure.oxidation_states))
+    return atoms

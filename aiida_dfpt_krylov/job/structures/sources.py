@@ -1,0 +1,82 @@
+"""Whatever a user gives as a structure."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.schema import Structure
+from aiida_dfpt_krylov.job.structures.convert import from_atoms, from_mapping, from_pymatgen
+from aiida_dfpt_krylov.job.text import locate
+from aiida_dfpt_krylov.job.validation import shown
+
+# What lies beside structures in a folder, and is none.
+_CLUTTER = re.compile(r"[.~].*|.*~|readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|.*\.(md|upf|py|sh|png|pdf)", re.I)
+
+
+def as_structure(source: Any, base: Path = Path()) -> Structure:
+    """From a path (`file@2` picks one of several), the inline form, ASE's Atoms or a pymatgen Structure."""
+    if isinstance(source, Structure):
+        return source
+    if isinstance(source, str | Path):
+        found = _in_file(source, base)
+        if len(found) > 1:
+            raise InputError(
+                f"{source} holds {len(found)} structures; choose one as '{source}@0' (counted from 0; -1 is the last), "
+                "or list the file under sweep.structure to run them all"
+            )
+        return found[0]()
+    if isinstance(source, Mapping):
+        return from_mapping(source)
+    if hasattr(source, "get_scaled_positions"):
+        return from_atoms(source)
+    if hasattr(source, "sites") and hasattr(source, "is_ordered"):
+        return from_pymatgen(source)
+    raise InputError(
+        f"{shown(source)} is not a structure; give a file name, ASE's Atoms, a pymatgen Structure, "
+        "or the keys cell_angstrom, symbols and scaled_positions"
+    )
+
+
+def structure_files(path: Path) -> list[Path]:
+    """The file itself, or those in a folder and its subfolders."""
+    if not path.is_dir():
+        return [path]
+    return sorted(
+        file
+        for file in path.rglob("*")
+        if file.is_file() and not any(_CLUTTER.fullmatch(part) for part in file.relative_to(path).parts)
+    )
+
+
+def structures_in(path: Path) -> Iterator[tuple[str, Structure | InputError]]:
+    """Every structure of a file or folder with its name; a bad one comes as its error."""
+    files = structure_files(path)
+    if not files:
+        yield str(path), InputError(f"the folder {path} holds no structure files; check its name")
+    for file in files:
+        try:
+            found = _in_file(file, Path())
+        except InputError as error:
+            yield str(file), error
+            continue
+        for index, build in enumerate(found):
+            name = f"{file}@{index}" if len(found) > 1 else str(file)
+            try:
+                yield name, build()
+            except InputError as error:
+                yield name, error
+
+
+def _in_file(name: str | Path, base: Path) -> list[Callable[[], Structure]]:
+    from aiida_dfpt_krylov.job.structures.formats import read_structures
+
+    path = locate(name, base)
+    choice = re.fullmatch(r"(.+)@(-?\d{1,9})", str(name))
+    if path.exists() or not choice:
+        return read_structures(path)
+    found, index = read_structures(locate(choice[1], base)), int(choice[2])
+    if not -len(found) <= index < len(found):
+        raise InputError(f"{choice[1]} has no structure {index}; its own are counted from 0 to {len(found) - 1}")
+    return [found[index]]

@@ -1,0 +1,67 @@
+"""From a job with a sweep to its runs."""
+
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.limits import MAX_SWEEP_RUNS
+from aiida_dfpt_krylov.job.protocols import scf_tolerance
+from aiida_dfpt_krylov.job.schema import Job, Structure
+from aiida_dfpt_krylov.job.structures.sources import structure_files, structures_in
+
+
+@dataclass(frozen=True)
+class SweepRun:
+    swept: dict[str, Any]
+    """The values that set this run apart, as JSON data. A structure is its file's path, or else its formula."""
+    job: Job | None
+    error: str | None = None
+    """Why there is no job: its structure cannot be read."""
+
+
+def expand(job: Job) -> list[SweepRun]:
+    """Every combination, the structure varying slowest and then the supercell. A job without a sweep is one run."""
+    if job.sweep is None:
+        return [SweepRun({}, job)]
+    axes = job.sweep.model_dump(mode="json", exclude={"structure"}, exclude_none=True)
+    _check_axes(job, axes)
+    per_structure = prod(map(len, axes.values()))
+    sources = job.sweep.structure or []
+    _check_size(per_structure * (sum(len(structure_files(s)) if isinstance(s, Path) else 1 for s in sources) or 1))
+    structures: list[tuple[str | None, Structure | InputError | None]] = [] if sources else [(None, job.structure)]
+    for source in sources:
+        for named in structures_in(source) if isinstance(source, Path) else [(source.formula, source)]:
+            structures.append(named)
+            _check_size(per_structure * len(structures))
+    # One tolerance for all, so that runs which differ only in their response have the same ground state.
+    shared = {"sweep": None, "scf": job.scf | {"tolerance": scf_tolerance(job)}}
+    runs = []
+    for (name, structure), values in product(structures, product(*axes.values())):
+        response = dict(zip(axes, values, strict=True))
+        swept = ({} if name is None else {"structure": name}) | response
+        if isinstance(structure, InputError):
+            runs.append(SweepRun(swept, None, str(structure)))
+            continue
+        supercell = tuple(response.pop("supercell", job.supercell))
+        own = {"structure": structure, "supercell": supercell, "response": job.response | response}
+        runs.append(SweepRun(swept, job.model_copy(update=shared | own)))
+    return runs
+
+
+def _check_axes(job: Job, axes: dict[str, list[Any]]) -> None:
+    if job.task == "scf" and (idle := sorted(set(axes) - {"supercell"})):
+        raise InputError(f"sweep.{idle[0]} has no effect on task scf; remove it, or set task: dyson")
+    if job.task != "dyson" and "displacement_bohr" in axes:
+        raise InputError(f"sweep.displacement_bohr has no effect on task {job.task}; remove it, or set task: dyson")
+    if "fft_size" in job.basis and len(axes.get("supercell", [])) > 1:
+        raise InputError("basis.fft_size is the grid of one final cell; remove it when sweeping over supercells")
+
+
+def _check_size(count: int) -> None:
+    if count > MAX_SWEEP_RUNS:
+        raise InputError(
+            f"the sweep has at least {count:,} runs, past the limit of {MAX_SWEEP_RUNS:,}; split it into several"
+        )
