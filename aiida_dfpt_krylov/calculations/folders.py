@@ -1,0 +1,76 @@
+"""Work folders: where in-process calculations have theirs, whether one is still there, and cleaning them."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from aiida import orm
+from aiida.common import IntegrityError, LinkType, NotExistent
+from aiida.manage import get_config, get_manager
+
+COMPUTER_LABEL = "dfpt-krylov-local"
+LOCAL_TRANSPORT = "core.local"
+SCRATCH_VARIABLE = "DFPT_KRYLOV_SCRATCH"
+
+
+def local_computer() -> orm.Computer:
+    """The computer that owns the work folders of in-process calculations. It is made on first use."""
+    try:
+        computer = orm.load_computer(label=COMPUTER_LABEL)
+    except NotExistent:
+        with contextlib.suppress(IntegrityError, ValueError):  # another client or worker was faster
+            orm.Computer(
+                label=COMPUTER_LABEL,
+                hostname="localhost",
+                description="Holds the work folders of in-process aiida-dfpt-krylov calculations.",
+                transport_type=LOCAL_TRANSPORT,
+                scheduler_type="core.direct",
+            ).store()
+        computer = orm.load_computer(label=COMPUTER_LABEL)
+    if not computer.is_configured:
+        with contextlib.suppress(IntegrityError):
+            computer.configure(safe_interval=0, use_login_shell=False)
+    return computer
+
+
+def new_work_folder(uuid: str) -> Path:
+    """A folder under AiiDA's own, unless the environment names a place with more room. It is not made yet."""
+    profile = get_manager().get_profile()
+    assert profile is not None
+    root = Path(os.environ.get(SCRATCH_VARIABLE) or Path(get_config().dirpath, "scratch", profile.name, "dfpt-krylov"))
+    return root.absolute() / uuid[:2] / uuid[2:]
+
+
+def is_reachable(folder: orm.RemoteData, computer: orm.Computer) -> bool:
+    """Whether a step that runs on `computer` sees `folder` under its path."""
+    owner = folder.computer
+    assert owner is not None
+    return owner.uuid == computer.uuid or owner.transport_type == computer.transport_type == LOCAL_TRANSPORT
+
+
+def is_gone(folder: orm.RemoteData) -> bool:
+    """Whether a ground state's orbitals are known to be gone. No connection is opened to find out."""
+    from aiida_dfpt_krylov.job.steps.storage import GROUND_STATE_FILE
+
+    assert folder.computer is not None
+    if folder.is_cleaned:
+        return True
+    is_local = folder.computer.transport_type == LOCAL_TRANSPORT
+    return is_local and not Path(folder.get_remote_path(), GROUND_STATE_FILE).is_file()
+
+
+def clean_work_folders(process: orm.ProcessNode) -> list[orm.ProcessNode]:
+    """Delete the work folders of the calculations that ended under `process`, and return those calculations.
+
+    Results stay in the database. A calculation taken from the cache is skipped: its folder is another's.
+    """
+    cleaned = []
+    for node in [process, *process.called_descendants]:
+        if not node.is_terminated or node.base.caching.is_created_from_cache:
+            continue
+        for folder in node.base.links.get_outgoing(orm.RemoteData, LinkType.CREATE, "remote_folder").all_nodes():
+            assert isinstance(folder, orm.RemoteData)
+            with contextlib.suppress(OSError, NotExistent):  # an unreachable computer must not fail a finished run
+                folder._clean()
+                cleaned.append(node)
+    return cleaned
