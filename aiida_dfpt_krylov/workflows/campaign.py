@@ -1,0 +1,142 @@
+"""What sweeps and screenings have in common: many runs, of which any may fail, and one table of them all."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.workflows.base_restart import cause_of
+from aiida_dfpt_krylov.workflows.collect import FORMAT_VERSION, collect_runs, reduce_to_primitive
+from aiida_dfpt_krylov.workflows.inputs import campaign_job
+from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with
+from aiida_dfpt_krylov.workflows.runs import done_before
+from aiida_dfpt_krylov.workflows.tasks import TASK_CHAINS, SkippedWorkChain
+
+Listed = list[tuple[dict[str, Any], orm.ProcessNode]]
+"""Runs, each with the values that set it apart from the others."""
+
+_NAMED_IN_MESSAGE = 3
+
+
+def describe(swept: Mapping[str, Any]) -> str:
+    return ", ".join(str(value) if key == "structure" else f"{key} {value}" for key, value in swept.items())
+
+
+def entry_of(swept: dict[str, Any], run: orm.ProcessNode) -> dict[str, Any]:
+    """What `collect.tabulate` needs to know of a run beside its results."""
+    entry = {"swept": swept, "uuid": run.uuid}
+    if not run.is_finished_ok:
+        return entry | {"error": cause_of(run)}
+    displacement = (run.inputs.parameters.get("response") or {}).get("displacement_bohr")
+    return entry | ({"displacement_bohr": displacement} if isinstance(displacement, dict) else {})
+
+
+class CampaignWorkChain(ParentWorkChain):
+    """`ctx.children` holds the pk of every run, or inner campaign, by its label: launched here or done before."""
+
+    reuses_by_default = False
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("parameters", valid_type=orm.Dict, help="The keys of a job, without its structures.")
+        spec.input_namespace(
+            "pseudos", valid_type=orm.Data, required=False, help="By element. The others get the protocol's."
+        )
+        spec.input(
+            "reuse",
+            valid_type=orm.Bool,
+            required=False,
+            help=f"Take over runs that succeeded before with the same inputs. Default: {cls.reuses_by_default}.",
+        )
+        spec.inputs.validator = cls._validate
+        spec.output("output_parameters", valid_type=orm.Dict, help="`runs`: a row for each, failed ones included.")
+        spec.exit_code(401, "ERROR_RUNS_FAILED", message="{failed} of {total} runs failed: {causes}")
+
+    @classmethod
+    def _validate(cls, inputs: Mapping[str, Any], _: Any) -> str | None:
+        try:
+            if "parameters" in inputs:
+                campaign_job(inputs, None)
+        except InputError as error:
+            return f"parameters: {error}"
+        return None
+
+    @property
+    def children(self) -> dict[str, int]:
+        return self.ctx.setdefault("children", {})
+
+    @property
+    def reuses(self) -> bool:
+        return self.value_of("reuse", self.reuses_by_default)
+
+    def take_over(self, label: str, inputs: Mapping[str, Any], or_wait: bool = True) -> bool:
+        """Whether a run done before stands in for this one; or, with `or_wait`, one that is under way."""
+        earlier: Any = done_before(inputs, or_wait and self.runner.is_daemon_runner) if self.reuses else None
+        if earlier is not None:
+            self.children[label] = earlier.pk
+            if not earlier.is_terminated:
+                self.running[label] = earlier.pk
+        return earlier is not None
+
+    def start(self, label: str, name: str, chain: Any, inputs: Mapping[str, Any]) -> None:
+        self.children[label] = self.submit_once(label, builder_with(chain, inputs, name)).pk  # type: ignore[assignment]
+
+    def start_run(self, label: str, name: str, inputs: Mapping[str, Any]) -> None:
+        self.start(label, name, TASK_CHAINS[inputs["parameters"]["task"]], {**inputs, **self.passed_on()})
+
+    def with_provenance(self, label: str, given: orm.StructureData, inputs: dict[str, Any]) -> dict[str, Any]:
+        """The inputs of a run. If its cell is the primitive one, a calculation links that to the cell given."""
+        if inputs["structure"].is_stored:
+            return inputs
+        moments = self.inputs.parameters.get("model", {}).get("magnetic_moments")
+        more = {"magnetic_moments": orm.List(moments)} if moments else {}
+        return inputs | {"structure": self.call_once(label, reduce_to_primitive, structure=given, **more)["result"]}
+
+    def skip(
+        self, label: str, name: str, swept: Mapping[str, Any], structure: orm.Data | None, error: str, refused: bool
+    ) -> None:
+        """Store the cause in place of a run."""
+        response = {key: value for key, value in swept.items() if key not in ("structure", "supercell")}
+        parameters = {"format_version": FORMAT_VERSION, "task": self.inputs.parameters["task"], "name": name}
+        parameters |= {"error": error, "refused": refused, "response": response}
+        parameters |= {"supercell": swept["supercell"]} if "supercell" in swept else {}
+        inputs = {"parameters": orm.Dict(parameters)} | ({} if structure is None else {"structure": structure})
+        if not self.take_over(label, inputs):
+            self.start(label, name, SkippedWorkChain, inputs)
+
+    @contextmanager
+    def skipping_on_error(
+        self, label: str, name: str, swept: Mapping[str, Any], structure: orm.Data | None
+    ) -> Iterator[None]:
+        """Whatever goes wrong in setting up a run costs that run alone."""
+        try:
+            yield
+        except InputError as error:
+            self.skip(label, name, swept, structure, str(error), refused=True)
+        except Exception as error:
+            self.logger.exception("setting up %s failed", name)
+            self.skip(label, name, swept, structure, f"{type(error).__name__}: {error}", refused=False)
+
+    def finish(self, runs: Listed, **findings: Any) -> ExitCode | None:
+        """Store the table of the runs, with any `findings` on the campaign as a whole."""
+        entries = [entry_of(swept, run) for swept, run in runs]
+        results = {
+            f"run_{place}": run.outputs.output_parameters
+            for place, (_, run) in enumerate(runs)
+            if "output_parameters" in run.outputs
+        }
+        index = orm.Dict({"task": self.inputs.parameters["task"], "runs": entries, **findings})
+        self.out_many(self.call_once("results", collect_runs, index=index, **({"results": results} if results else {})))
+        failed = [entry for entry in entries if "error" in entry]
+        self.report(f"{len(entries) - len(failed)} of {len(entries)} runs converged")
+        if not failed:
+            return None
+        causes = [f"{describe(entry['swept'])}: {entry['error']}" for entry in failed[:_NAMED_IN_MESSAGE]]
+        causes += ["..."] * (len(failed) > len(causes))
+        return self.exit_codes.ERROR_RUNS_FAILED.format(
+            failed=len(failed), total=len(entries), causes=" | ".join(causes)
+        )

@@ -1,0 +1,91 @@
+"""The calcfunctions that turn the outputs of calculations into those of runs and campaigns."""
+
+import asyncio
+from typing import Any
+
+from aiida import orm
+from aiida.engine import calcfunction
+from plumpy import run_until_complete
+
+from aiida_dfpt_krylov.data import to_structure_data
+from aiida_dfpt_krylov.job.comparison import compare
+from aiida_dfpt_krylov.job.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.results import assemble
+from aiida_dfpt_krylov.job.structures.symmetry import primitive_cell
+from aiida_dfpt_krylov.workflows.inputs import plain_structure, settings_of
+
+FORMAT_VERSION = 1
+
+
+@calcfunction
+def collect_results(structure: orm.StructureData, parameters: orm.Dict, **nodes: Any) -> dict[str, orm.Data]:
+    """A run's result, with the phonon analysis if there is one.
+
+    `nodes` holds `pseudos`; `results` and `arrays` by step; and `failures`, the cause for each step that failed.
+    """
+    settings = settings_of(structure, nodes["pseudos"], parameters)
+    failures = nodes["failures"].get_dict() if "failures" in nodes else {}
+    results = {step: node.get_dict() for step, node in nodes.get("results", {}).items()}
+    arrays = {step: dict(node.get_iterarrays()) for step, node in nodes.get("arrays", {}).items()}
+    outcomes = {
+        step: _outcome(results.get(step, {}), arrays.get(step, {}), failures.get(step)) for step in results | failures
+    }
+    # The analysis takes seconds, in which a daemon worker must go on serving its other processes.
+    result = run_until_complete(asyncio.get_running_loop(), asyncio.to_thread(assemble, settings, outcomes))
+    outputs: dict[str, orm.Data] = {"output_parameters": orm.Dict(result.results | {"format_version": FORMAT_VERSION})}
+    if result.arrays:
+        outputs["output_arrays"] = orm.ArrayData(result.arrays)
+    if result.phonopy_yaml is not None:
+        outputs["phonopy_params"] = orm.SinglefileData.from_string(result.phonopy_yaml, "phonopy_params.yaml")
+    return outputs
+
+
+def _outcome(stored: dict[str, Any], arrays: dict[str, Any], failure: str | None) -> StepOutcome:
+    results = {key: value for key, value in stored.items() if key not in ("kind", "status", "message")}
+    if failure is None:
+        return StepOutcome(Status.converged, "", results, arrays=arrays)
+    status = Status(stored.get("status", Status.not_converged))
+    if status == Status.refused:
+        return StepOutcome(status, stored["message"], results)
+    return StepOutcome(Status.not_converged if status == Status.converged else status, failure, results)
+
+
+@calcfunction
+def collect_runs(index: orm.Dict, **nodes: Any) -> dict[str, orm.Data]:
+    """A campaign's table. `index` lists its runs; `nodes` holds their `results`, by their place in that list."""
+    results = {place: node.get_dict() for place, node in nodes.get("results", {}).items()}
+    listed = index.get_dict()
+    runs = tabulate(listed["runs"], [results.get(f"run_{place}", {}) for place in range(len(listed["runs"]))])
+    converged = all(run["converged"] for run in runs) and listed.get("converged_in_size", True)
+    table = listed | {"format_version": FORMAT_VERSION, "converged": converged, "runs": runs}
+    return {"output_parameters": orm.Dict(table)}
+
+
+def tabulate(entries: list[dict[str, Any]], results: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """For each run what was swept, its scalar results or its error, and how it compares with the others."""
+    verdicts = [
+        {"uuid": entry["uuid"], "converged": "error" not in entry}
+        | ({"error": entry["error"]} if "error" in entry else {})
+        for entry in entries
+    ]
+    measures = compare(
+        [
+            result | {"displacement_bohr": entry.get("displacement_bohr")} | entry["swept"] | verdict
+            for entry, result, verdict in zip(entries, results, verdicts, strict=True)
+        ]
+    )
+    return [
+        {key: value for key, value in result.items() if isinstance(value, bool | int | float | str)}
+        | entry["swept"]
+        | verdict
+        | measure
+        for entry, result, verdict, measure in zip(entries, results, verdicts, measures, strict=True)
+    ]
+
+
+@calcfunction
+def reduce_to_primitive(structure: orm.StructureData, magnetic_moments: orm.List | None = None) -> orm.StructureData:
+    crystal = plain_structure(structure)
+    if magnetic_moments is not None:
+        crystal = crystal.model_copy(update={"magnetic_moments": magnetic_moments.get_list()})
+    return to_structure_data(primitive_cell(crystal))

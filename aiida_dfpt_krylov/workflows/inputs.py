@@ -1,0 +1,117 @@
+"""Between jobs and the input nodes of the work chains. Nothing here stores a node, and everything raises InputError."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.common import exceptions
+
+from aiida_dfpt_krylov.calculations.jobs import ScfJob
+from aiida_dfpt_krylov.data import family_pseudos, from_structure_data, pseudo_nodes, pseudo_sources, to_structure_data
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.files import make_job, merge
+from aiida_dfpt_krylov.job.plan import checked_plan
+from aiida_dfpt_krylov.job.protocols import resolve
+from aiida_dfpt_krylov.job.schema import Job, Resources, Settings, Structure
+from aiida_dfpt_krylov.job.validation import nearest
+
+Pseudos = Mapping[str, orm.Data]
+
+_ANY_MEMORY_GIB = 2**20
+
+
+def plain_structure(node: orm.StructureData) -> Structure:
+    return from_structure_data(node)[0]
+
+
+def protocol_job(structure: Any, protocol: str | None, overrides: Mapping[str, Any] | None, task: str) -> Job:
+    """`overrides` holds the keys of a job file; `task` is the default."""
+    if isinstance(structure, orm.StructureData):
+        structure = plain_structure(structure)
+    return make_job(merge(merge({"task": task}, overrides or {}), {"structure": structure, "protocol": protocol}))
+
+
+def name_of(structure: Any) -> str:
+    """What a user calls a structure: the name of its file or the label of its node. Empty if it has neither."""
+    if isinstance(structure, str | Path):
+        return Path(structure).name
+    return structure.label if isinstance(structure, orm.Node) else ""
+
+
+def execution_inputs(job: Job, code: Any, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The inputs that say where and how calculations run. `code` is a node or its label."""
+    if options and code is None:
+        raise InputError("scheduler options have no effect without a code; give one, or drop them")
+    for name, value in (options or {}).items():
+        if name not in ScfJob.spec_options:
+            raise InputError(
+                f"there is no scheduler option '{name}'; the nearest is '{nearest(name, ScfJob.spec_options)}'"
+            )
+        if (error := ScfJob.spec_options[name].validate(value)) is not None:
+            raise InputError(f"scheduler option {name}: {error.message}")
+    if isinstance(code, str | int):
+        try:
+            code = orm.load_code(code)
+        except (exceptions.NotExistent, exceptions.MultipleObjectsError, ValueError):
+            raise InputError(
+                f"'{code}' does not name one code; `verdi code list` shows them, as LABEL@COMPUTER"
+            ) from None
+    inputs = {"code": code, "options": dict(options or {}), "resources": job.resources.model_dump(exclude_none=True)}
+    return {name: value for name, value in inputs.items() if value}
+
+
+def as_checked(job: Job, execution: Mapping[str, Any]) -> Job:
+    """The job for `run_inputs`. This machine's memory says nothing of a code's, whose engine does that check."""
+    resources = dict(execution.get("resources") or {})
+    if execution.get("code") is not None:
+        resources.setdefault("memory_gib", _ANY_MEMORY_GIB)
+    return job.model_copy(update={"resources": Resources.parse(resources)})
+
+
+def run_inputs(job: Job, structure: orm.StructureData | None = None, pseudos: Pseudos | None = None) -> dict[str, Any]:
+    """The structure, pseudopotentials and parameters of one run, checked by the engine.
+
+    `structure` and `pseudos` are the nodes that the job was made from, if it was; they are used where they fit.
+    """
+    nodes, cutoff = dict(pseudos or {}), None
+    if job.pseudo_family is not None and job.structure is not None:
+        nodes, cutoff = family_pseudos(job.pseudo_family, job.structure.elements, job.protocol)
+    settings = resolve(job, pseudo_sources(nodes) if job.pseudo_family else None, cutoff)
+    checked_plan(settings)
+    if structure is None or len(structure.sites) != len(settings.structure.symbols):
+        structure = to_structure_data(settings.structure)
+    return {
+        "structure": structure,
+        "pseudos": pseudo_nodes({name: nodes.get(name, source) for name, source in settings.model.pseudos.items()}),
+        "parameters": orm.Dict(
+            settings.model_dump(mode="json", exclude={"structure": True, "resources": True, "model": {"pseudos"}})
+        ),
+    }
+
+
+def settings_of(structure: orm.StructureData, pseudos: Pseudos, parameters: orm.Dict) -> Settings:
+    """The way back from `run_inputs`. Resources travel apart from the nodes."""
+    stored = parameters.get_dict()
+    model = stored.get("model", {}) | {"pseudos": pseudo_sources(pseudos)}
+    return Settings.parse(stored | {"structure": plain_structure(structure), "model": model, "resources": {}})
+
+
+def campaign_inputs(job: Job) -> dict[str, Any]:
+    """A job without its structures. Pseudopotentials that it names become nodes, so no file is needed later."""
+    keys = job.model_dump(mode="json", exclude={"structure": True, "resources": True, "sweep": {"structure"}})
+    named = keys["model"].pop("pseudos") if isinstance(job.model.get("pseudos"), dict) else {}
+    keys["sweep"] = {axis: values for axis, values in (keys["sweep"] or {}).items() if values} or None
+    if "strategy" in (keys["sweep"] or {}):
+        # Strategies stop at different true residuals, so their costs cannot be compared without these.
+        keys["response"].setdefault("audit", True)
+    parameters = {key: value for key, value in keys.items() if value is not None}
+    return {"parameters": orm.Dict(parameters), "pseudos": pseudo_nodes(named)}
+
+
+def campaign_job(inputs: Mapping[str, Any], structure: Structure | None) -> Job:
+    """The way back from `campaign_inputs`, for one structure."""
+    keys = inputs["parameters"].get_dict()
+    if pseudos := inputs.get("pseudos"):
+        keys = merge(keys, {"model": {"pseudos": pseudo_sources(pseudos)}})
+    return as_checked(Job.parse(keys).model_copy(update={"structure": structure}), inputs)

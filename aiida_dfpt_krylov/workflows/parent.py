@@ -1,0 +1,139 @@
+"""What the work chains that run others side by side have in common."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+from aiida import engine, orm
+from aiida.common.links import LinkType
+from aiida.engine import ProcessBuilder, ProcessState, WorkChain
+from aiida.engine.processes.workchains.awaitable import Awaitable
+
+from aiida_dfpt_krylov.calculations.folders import clean_work_folders
+from aiida_dfpt_krylov.workflows.children import called_before, submitted_before
+
+while_: Any = engine.while_
+"""AiiDA's own annotation rejects the methods of every subclass of WorkChain."""
+
+_CONCURRENT = 8
+_LONGEST_LABEL = 200
+
+
+def _positive(value: orm.Int | None, _: Any) -> str | None:
+    return f"must be at least 1, not {value.value}" if value is not None and value.value < 1 else None
+
+
+def builder_with(chain: Any, inputs: Mapping[str, Any], label: str) -> ProcessBuilder:
+    builder = chain.get_builder()
+    for name, value in inputs.items():
+        if isinstance(value, Mapping | list) and not value:
+            continue
+        builder[name] = dict(value) if isinstance(value, Mapping) else value
+    builder.metadata.label = label[:_LONGEST_LABEL]
+    return builder
+
+
+class ParentWorkChain(WorkChain):
+    """Keeps a bounded number of children running, and takes its next step as soon as any of them ends."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "code",
+            valid_type=orm.AbstractCode,
+            required=False,
+            help="A `dfpt-krylov-engine` executable. Given one, the calculations are scheduler jobs.",
+        )
+        spec.input("options", valid_type=dict, required=False, is_metadata=True, help="Options of scheduler jobs.")
+        spec.input("resources", valid_type=dict, required=False, is_metadata=True, help="The `resources` of a job.")
+        spec.input(
+            "max_concurrent",
+            valid_type=orm.Int,
+            required=False,
+            validator=_positive,
+            help=f"The most children that run at once. Default: {_CONCURRENT}.",
+        )
+        spec.input(
+            "clean_workdir",
+            valid_type=orm.Bool,
+            required=False,
+            help="Delete the work folders, which hold the wavefunctions, after a success.",
+        )
+
+    @property
+    def running(self) -> dict[str, int]:
+        """The pk of every child whose end has not been taken note of, by its label."""
+        return self.ctx.setdefault("running", {})
+
+    def value_of(self, port: str, default: Any = None) -> Any:
+        node = self.inputs.get(port)
+        return default if node is None else node.value
+
+    def has_room(self) -> bool:
+        return len(self.running) < self.value_of("max_concurrent", _CONCURRENT)
+
+    def passed_on(self, *names: str) -> dict[str, Any]:
+        """The inputs that say where and how calculations run, and those of `names` that were given."""
+        inputs = {name: self.inputs.get(name) for name in ("code", "options", "resources", *names)}
+        return {name: value for name, value in inputs.items() if value is not None}
+
+    def submit_once(self, label: str, builder: ProcessBuilder) -> orm.ProcessNode:
+        node = submitted_before(self, label)
+        if node is None:
+            builder.metadata.call_link_label = label  # type: ignore[attr-defined]
+            node = self.submit(builder)  # type: ignore[arg-type]
+        self.running[label] = node.pk  # type: ignore[assignment]
+        return node
+
+    def call_once(self, label: str, function: Any, **inputs: Any) -> dict[str, Any]:
+        """The outputs of a calcfunction."""
+        node = called_before(self, label)
+        if node is None:
+            # Called as a function, it would take Ctrl-C for itself, and the rest of a campaign would go on.
+            process = function.process_class(
+                inputs=inputs | {"metadata": {"call_link_label": label}}, runner=self.runner
+            )
+            process.execute()
+            node = process.node
+        return node.base.links.get_outgoing(link_type=LinkType.CREATE).nested()
+
+    def take_finished(self) -> dict[str, orm.ProcessNode]:
+        """The children that have ended since the last call."""
+        nodes: dict[str, Any] = {label: orm.load_node(pk) for label, pk in self.running.items()}
+        finished = {label: node for label, node in nodes.items() if node.is_terminated}
+        for label in finished:
+            del self.running[label]
+        return finished
+
+    def wait_for_any(self) -> None:
+        """Put off the next step until one of the running children has ended."""
+        for pk in self.running.values():
+            self.wait_for_one(orm.load_node(pk))
+
+    def wait_for_one(self, child: Any) -> None:
+        self.to_context(awaited=child)
+
+    def clean_if_asked(self) -> None:
+        if self.value_of("clean_workdir"):
+            clean_work_folders(self.node)
+
+    # AiiDA goes on once *all* awaited children have ended, which would let one slow child idle every other slot.
+    # It has no public way to go on after the first, so these two hooks are replaced.
+
+    @cached_property
+    def _watched(self) -> set[int]:
+        return set()
+
+    def _action_awaitables(self) -> None:
+        for awaitable in self._awaitables:
+            if awaitable.pk not in self._watched or orm.load_node(awaitable.pk).is_terminated:
+                self._watched.add(awaitable.pk)
+                wake = partial(self.call_soon, self._on_awaitable_finished, awaitable)
+                self.runner.call_on_process_finish(awaitable.pk, wake)
+
+    def _on_awaitable_finished(self, awaitable: Awaitable) -> None:
+        if self.state == ProcessState.WAITING and any(other.pk == awaitable.pk for other in self._awaitables):
+            self._awaitables.clear()
+            self._update_process_status()
+            self.resume()

@@ -1,0 +1,277 @@
+"""One structure over supercells, displacements and solver settings."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import cycle
+from math import prod
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder
+
+from aiida_dfpt_krylov.data import to_structure_data
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.schema import Job
+from aiida_dfpt_krylov.job.sweep import SweepRun, expand
+from aiida_dfpt_krylov.workflows.base_restart import cause_of
+from aiida_dfpt_krylov.workflows.campaign import CampaignWorkChain, Listed, describe, entry_of
+from aiida_dfpt_krylov.workflows.collect import tabulate
+from aiida_dfpt_krylov.workflows.inputs import (
+    campaign_inputs,
+    campaign_job,
+    execution_inputs,
+    name_of,
+    plain_structure,
+    protocol_job,
+    run_inputs,
+)
+from aiida_dfpt_krylov.workflows.parent import builder_with, while_
+from aiida_dfpt_krylov.workflows.runs import REFUSED
+from aiida_dfpt_krylov.workflows.tasks import builder_of_step, steps_of
+
+Supercell = tuple[int, int, int]
+
+
+def check_force_threshold(job: Job, threshold: float) -> None:
+    """Raises InputError unless the force response of this job's runs can be compared between supercells."""
+    if not threshold > 0:
+        raise InputError(f"the force threshold must be positive, not {threshold:g}")
+    if job.task != "dyson" or job.response.get("local_only"):
+        raise InputError("a force threshold needs the force response: task dyson, without local_only")
+    axes = job.sweep.plain() if job.sweep else {}
+    if len({tuple(supercell) for supercell in axes.get("supercell") or []}) < 2:
+        raise InputError("a force threshold compares supercells; list at least two in sweep.supercell")
+    displacements = axes["displacement_bohr"] or filter(None, [job.response.get("displacement_bohr")])
+    if not all(isinstance(moved, dict) and "atom" in moved for moved in displacements):
+        raise InputError(
+            "a force threshold needs the same displacement in every supercell; move one atom, "
+            "like {atom: 0, vector: [1, 0, 0]}"
+        )
+
+
+class SweepWorkChain(CampaignWorkChain):
+    """Every combination of the lists in `sweep`, from the smallest supercell to the largest.
+
+    The runs of a supercell share its ground state. That, and each response, starts from the same step on the largest
+    smaller supercell that tiles it.
+    """
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=orm.StructureData, serializer=to_structure_data, help="The input cell.")
+        spec.input("notes", valid_type=orm.List, required=False, help="What was changed in reading the structure.")
+        spec.input(
+            "force_threshold_ha_bohr",
+            valid_type=orm.Float,
+            required=False,
+            help="Stop at the first supercell where no force response on a displaced atom changes by more than this.",
+        )
+        spec.input(
+            "start_from_smaller",
+            valid_type=orm.Bool,
+            required=False,
+            help="Start ground states and responses from those of a smaller supercell. Default: True.",
+        )
+        spec.outline(
+            cls.setup,
+            while_(cls.should_grow)(
+                cls.run_ground_state,
+                cls.inspect_ground_state,
+                while_(cls.has_runs)(cls.run_responses),
+                cls.inspect_supercell,
+            ),
+            cls.results,
+        )
+        spec.exit_code(REFUSED, "ERROR_REFUSED", message="{cause}")
+        spec.exit_code(
+            410,
+            "ERROR_NOT_CONVERGED_IN_SIZE",
+            message="the force response still changes by more than {threshold:g} Ha/bohr; add a larger supercell",
+        )
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        structure: Any,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        code: orm.AbstractCode | str | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """As for a single run. `overrides` holds the lists under `sweep`, and the `task` unless it is dyson."""
+        return cls._builder_from_job(protocol_job(structure, protocol, overrides, "dyson"), structure, code, options)
+
+    @classmethod
+    def _builder_from_job(cls, job: Job, source: Any, code: Any, options: Mapping[str, Any] | None) -> ProcessBuilder:
+        if job.structure is None or (job.sweep and job.sweep.structure):
+            raise InputError("a sweep over structures is a screening; use ScreeningWorkChain")
+        inputs = campaign_inputs(job) | execution_inputs(job, code, options)
+        for run in expand(campaign_job(inputs, job.structure)):
+            try:
+                run_inputs(_job_of(run), pseudos=inputs["pseudos"])
+            except InputError as error:
+                raise InputError(f"{describe(run.swept)}: {error}" if run.swept else str(error)) from None
+        inputs["structure"] = source if isinstance(source, orm.StructureData) else to_structure_data(job.structure)
+        inputs["notes"] = job.structure.notes
+        return builder_with(cls, inputs, name_of(source) or job.structure.formula)
+
+    @cached_property
+    def _job(self) -> Job:
+        notes = list(self.inputs.get("notes") or [])
+        return campaign_job(self.inputs, plain_structure(self.inputs.structure).model_copy(update={"notes": notes}))
+
+    @cached_property
+    def _runs(self) -> dict[str, SweepRun]:
+        return {f"run_{place}": run for place, run in enumerate(expand(self._job))}
+
+    @cached_property
+    def _supercells(self) -> list[Supercell]:
+        return sorted(dict.fromkeys(_job_of(run).supercell for run in self._runs.values()), key=prod)
+
+    def _labels(self, supercell: Supercell) -> list[str]:
+        return [label for label, run in self._runs.items() if _job_of(run).supercell == supercell]
+
+    def _inputs_of(self, label: str) -> dict[str, Any]:
+        return run_inputs(_job_of(self._runs[label]), self.inputs.structure, self.inputs.get("pseudos"))
+
+    def _stored_inputs_of(self, label: str) -> dict[str, Any]:
+        return self.with_provenance("primitive", self.inputs.structure, self._inputs_of(label))
+
+    @property
+    def _threshold(self) -> float | None:
+        return self.value_of("force_threshold_ha_bohr")
+
+    @property
+    def _supercell(self) -> Supercell:
+        """The one whose turn it is."""
+        return self._supercells[self.ctx.sizes_done]
+
+    def setup(self) -> ExitCode | None:
+        try:
+            self.report(f"{len(self._runs)} runs on {len(self._supercells)} supercell(s)")
+            if self._threshold is not None:
+                check_force_threshold(self._job, self._threshold)
+        except InputError as error:
+            return self.exit_codes.ERROR_REFUSED.format(cause=error)
+        self.ctx.sizes_done = 0
+        self.ctx.converged_in_size = False
+        self.ctx.ground_states = {}
+        return None
+
+    def should_grow(self) -> bool:
+        return self.ctx.sizes_done < len(self._supercells) and not self.ctx.converged_in_size
+
+    def run_ground_state(self) -> None:
+        """Unless the runs of this supercell, or some of them and so their ground state, were done before."""
+        self.ctx.queue = []
+        for label in self._labels(self._supercell):
+            with self.skipping_on_error(label, self.node.label, self._runs[label].swept, self.inputs.structure):
+                if self.take_over(label, self._inputs_of(label), or_wait=False):
+                    earlier = orm.load_node(self.children[label])
+                    self.ctx.ground_states[_name(self._supercell)] = earlier.outputs.remote_folders.scf
+                else:
+                    self.ctx.queue.append(label)
+        self.ctx.ground_state = None
+        if self.ctx.queue and _name(self._supercell) not in self.ctx.ground_states:
+            inputs, smaller = self._stored_inputs_of(self.ctx.queue[0]), self._smaller_supercell()
+            builder = builder_of_step(
+                steps_of(inputs)[0],
+                inputs,
+                start_folder=smaller and self.ctx.ground_states[_name(smaller)],
+                label=f"{self.node.label} scf {_name(self._supercell)}".strip(),
+                **self.passed_on(),
+            )
+            node = self.submit_once(f"scf_{_name(self._supercell)}", builder)
+            self.report(f"ground state of supercell {_name(self._supercell)} (pk {node.pk})")
+            self.ctx.ground_state = node
+            self.wait_for_one(node)
+
+    def inspect_ground_state(self) -> None:
+        if (node := self.ctx.ground_state) is None:
+            return
+        if node.is_finished_ok:
+            self.ctx.ground_states[_name(self._supercell)] = node.outputs.remote_folder
+            return
+        cause, refused = f"step scf: {cause_of(node)}", node.exit_status == REFUSED
+        for label in self.ctx.queue:
+            self.skip(label, self.node.label, self._runs[label].swept, self.inputs.structure, cause, refused)
+        self.ctx.queue = []
+
+    def has_runs(self) -> bool:
+        return bool(self.ctx.queue or self.running)
+
+    def run_responses(self) -> None:
+        for label, node in self.take_finished().items():
+            if label in self._runs:
+                verdict = "converged" if node.is_finished_ok else f"failed: {cause_of(node)}"
+                self.report(f"{describe(self._runs[label].swept)} (pk {node.pk}) {verdict}")
+        while self.ctx.queue and self.has_room():
+            label = self.ctx.queue.pop(0)
+            with self.skipping_on_error(label, self.node.label, self._runs[label].swept, self.inputs.structure):
+                folders = {
+                    "parent_folder": self.ctx.ground_states[_name(self._supercell)],
+                    "start_folders": self._start_folders(label),
+                }
+                self.start_run(label, self.node.label, self._stored_inputs_of(label) | folders)
+        self.wait_for_any()
+
+    def _smaller_supercell(self) -> Supercell | None:
+        if not self.value_of("start_from_smaller", True):
+            return None
+        tiles = [
+            cell
+            for cell in self._supercells[: self.ctx.sizes_done]
+            if _name(cell) in self.ctx.ground_states
+            and all(large % small == 0 for large, small in zip(self._supercell, cell, strict=True))
+        ]
+        return tiles[-1] if tiles else None
+
+    def _start_folders(self, label: str) -> dict[str, orm.RemoteData]:
+        if self._job.task != "dyson" or (smaller := self._smaller_supercell()) is None:
+            return {}
+        # Every supercell has the same runs in the same order.
+        twin = dict(zip(self._labels(self._supercell), cycle(self._labels(smaller)), strict=False))[label]
+        node = orm.load_node(self.children[twin])
+        return {"dyson": node.outputs.remote_folders.dyson} if node.is_finished_ok else {}
+
+    def _listed(self) -> Listed:
+        done = [label for label in self._runs if label in self.children]
+        return [(self._runs[label].swept, orm.load_node(self.children[label])) for label in done]  # type: ignore[misc]
+
+    def inspect_supercell(self) -> None:
+        supercell = self._supercell
+        self.ctx.sizes_done += 1
+        if self._threshold is None:
+            return
+        runs = self._listed()
+        rows = tabulate(
+            [entry_of(swept, run) for swept, run in runs],
+            [run.outputs.output_parameters.get_dict() if run.is_finished_ok else {} for _, run in runs],
+        )
+        changes = [row.get("force_response_change_ha_bohr") for row in rows if tuple(row["supercell"]) == supercell]
+        if None not in changes:
+            largest = max(change for change in changes if change is not None)
+            self.report(f"supercell {_name(supercell)} changes the force response by {largest:.2e} Ha/bohr")
+            self.ctx.converged_in_size = largest <= self._threshold
+
+    def results(self) -> ExitCode | None:
+        findings = {}
+        if self._threshold is not None:
+            unneeded = [list(cell) for cell in self._supercells[self.ctx.sizes_done :]]
+            findings = {"converged_in_size": self.ctx.converged_in_size, "supercells_not_needed": unneeded}
+        if failure := self.finish(self._listed(), **findings):
+            return failure
+        if findings and not self.ctx.converged_in_size:
+            return self.exit_codes.ERROR_NOT_CONVERGED_IN_SIZE.format(threshold=self._threshold)
+        self.clean_if_asked()
+        return None
+
+
+def _job_of(run: SweepRun) -> Job:
+    assert run.job is not None, "only a sweep over structures has runs without a job"
+    return run.job
+
+
+def _name(supercell: Supercell) -> str:
+    return "x".join(map(str, supercell))
