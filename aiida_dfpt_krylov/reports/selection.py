@@ -1,0 +1,137 @@
+"""Finding runs."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from functools import cache
+from typing import Any, get_args
+
+from ase.data import atomic_numbers
+from ase.formula import Formula
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.schema import Strategy, Task
+from aiida_dfpt_krylov.reports import queries
+from aiida_dfpt_krylov.reports.comparisons import rate_against_baseline
+from aiida_dfpt_krylov.reports.runs import Campaign, LinkedNode, Run
+
+_NEWEST_FORMAT = 1
+_REFUSED = 330
+_LARGEST_PK = 2**31 - 1
+
+
+def find_runs(
+    pks: Iterable[int] = (),
+    *,
+    formula: str | None = None,
+    group: str | None = None,
+    task: str | None = None,
+    strategy: str | None = None,
+) -> list[Run]:
+    """The runs of the loaded profile that pass every filter, oldest first.
+
+    :param pks: runs, single steps, or campaigns and other work chains, which stand for their runs. Default: all runs.
+    :param formula: matches by composition, so `Si` finds Si2 and Si8.
+    :param group: the label of a group of runs or campaigns.
+    :raises InputError: for a pk or a filter that cannot match anything.
+    """
+    task = _choice("task", task, get_args(Task))
+    strategy = _choice("strategy", strategy, get_args(Strategy))
+    composition = None if formula is None else _composition(formula)
+    runs = _load(_select(set(pks), group))
+    # Before filtering, so that a filter on the strategy does not take the baseline away.
+    rate_against_baseline(runs)
+    return [
+        run
+        for run in runs
+        if task in (None, run.task)
+        and strategy in (None, run.response.get("strategy"))
+        and (composition is None or (run.formula is not None and _composition(run.formula) == composition))
+    ]
+
+
+def _choice(name: str, value: str | None, choices: tuple[str, ...]) -> str | None:
+    spellings = {choice.lower(): choice for choice in choices}
+    if value is not None and value.lower() not in spellings:
+        raise InputError(f"there is no {name} {value!r}; choose one of {', '.join(choices)}")
+    return value and spellings[value.lower()]
+
+
+@cache
+def _composition(formula: str) -> dict[str, int]:
+    try:
+        counts = Formula("".join(formula.split())).reduce()[0].count()
+    except (ValueError, ZeroDivisionError):
+        counts = {}
+    if not counts or not counts.keys() <= atomic_numbers.keys():
+        raise InputError(f"{formula!r} is not a chemical formula; write it like MgO or Fe2MnAl")
+    return counts
+
+
+def _select(pks: set[int], group: str | None) -> set[int]:
+    known = {row["id"] for row in queries.processes([pk for pk in pks if 0 < pk <= _LARGEST_PK])}
+    if unknown := sorted(pks - known):
+        raise InputError(
+            f"this profile has no process with pk {', '.join(map(str, unknown))}; "
+            "`aiida-dfpt-krylov report` without a pk lists every run"
+        )
+    if group is None:
+        return queries.runs_under(pks) if pks else queries.all_runs()
+    members = queries.group_members(group)
+    if members is None:
+        nearest = get_close_matches(group, queries.group_labels(), n=1)
+        advice = f"did you mean {nearest[0]!r}?" if nearest else "`verdi group list` shows the groups"
+        raise InputError(f"this profile has no group {group!r}; {advice}")
+    in_group = queries.runs_under(members)
+    return in_group & queries.runs_under(pks) if pks else in_group
+
+
+def _load(pks: set[int]) -> list[Run]:
+    if not pks:
+        return []
+    nodes, campaigns = queries.linked_nodes(pks), queries.campaigns_of(pks)
+    return [_run(row, nodes[row["id"]], campaigns.get(row["id"])) for row in queries.processes(pks)]
+
+
+def _run(process: dict[str, Any], nodes: dict[str, LinkedNode], campaign: Campaign | None) -> Run:
+    settings = nodes["parameters"].attributes if "parameters" in nodes else {}
+    results = nodes["output_parameters"].attributes if "output_parameters" in nodes else {}
+    task = settings.get("task") or queries.STEP_KINDS.get(process["process_type"], "unknown")
+    status, error = _status(process["attributes"])
+    version = max(stored.get("format_version", 1) for stored in (settings, results))
+    if version > _NEWEST_FORMAT:
+        status, error = "unreadable", f"stored in format {version}; upgrade aiida-dfpt-krylov to read it"
+        settings, results, nodes = {}, {}, {}
+    pseudos = {
+        label.removeprefix("pseudos__"): node.attributes.get("name") or node.attributes.get("filename")
+        for label, node in sorted(nodes.items())
+        if label.startswith("pseudos__")
+    }
+    if pseudos:
+        settings = settings | {"model": settings.get("model", {}) | {"pseudos": pseudos}}
+    return Run(
+        pk=process["id"],
+        uuid=process["uuid"],
+        label=process["label"],
+        created=process["ctime"],
+        task=task,
+        status=status,
+        error=error,
+        settings=settings,
+        results=results,
+        nodes=nodes,
+        campaign=campaign,
+    )
+
+
+def _status(process: dict[str, Any]) -> tuple[str, str | None]:
+    """What became of a process, and the cause if it did not succeed."""
+    match process.get("process_state"), process.get("exit_status"):
+        case "finished", 0:
+            return "converged", None
+        case "finished", code:
+            return "refused" if code == _REFUSED else "failed", process.get("exit_message") or f"exit status {code}"
+        case "killed", _:
+            return "killed", process.get("process_status") or "the process was killed"
+        case "excepted", _:
+            return "excepted", (process.get("exception", "").strip() or "an exception").splitlines()[-1]
+    return "running", None
