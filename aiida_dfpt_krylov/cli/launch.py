@@ -1,0 +1,164 @@
+"""From a job to its result on the screen: what `run` and the ready campaigns share. AiiDA is imported late."""
+
+import json
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import click
+
+from aiida_dfpt_krylov.cli.profile import load_profile
+from aiida_dfpt_krylov.cli.summary import summary
+from aiida_dfpt_krylov.engine.errors import InputError
+
+if TYPE_CHECKING:
+    from aiida import orm
+    from aiida.engine import ProcessBuilder
+
+_OPTIONS = [
+    click.option("--protocol", metavar="NAME", help="fast, balanced (the default) or stringent."),
+    click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object."),
+    click.option("--daemon", is_flag=True, help="Submit to the daemon, and return the pk at once."),
+    click.option("--code", metavar="LABEL", help="Run the calculations as scheduler jobs with this code."),
+    click.option(
+        "--option",
+        "options",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="A scheduler option for --code, such as queue_name=short or 'resources={num_machines: 2}'.",
+    ),
+    click.option("--max-concurrent", type=click.IntRange(min=1), metavar="N", help="The most runs at once [8]."),
+    click.option("--clean-workdir", is_flag=True, help="Delete the wavefunctions after a success."),
+]
+
+
+def launch_options(command: Any) -> Any:
+    """Add the options that `launch` takes to a command."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def launch(
+    build: Callable[..., "ProcessBuilder"],
+    *,
+    as_json: bool,
+    daemon: bool,
+    options: tuple[str, ...],
+    max_concurrent: int | None,
+    clean_workdir: bool,
+    **build_arguments: Any,
+) -> NoReturn:
+    """Run or submit `build(protocol=, code=, options=)`, show what came of it, and exit with the status for that."""
+    try:
+        with redirect_stdout(sys.stderr):
+            builder = build(options=_scheduler_options(options), **build_arguments)
+            builder["max_concurrent"] = max_concurrent
+            builder["clean_workdir"] = clean_workdir or None
+            results = _submit(builder) if daemon else _run(builder)
+    except InputError as error:
+        results = {"converged": False, "status": "refused", "error": str(error)}
+    except KeyboardInterrupt:
+        results = {"converged": False, "status": "failed", "error": "interrupted; what had finished is stored"}
+    except (click.ClickException, OSError) as error:
+        results = {"converged": False, "status": "failed", "error": str(error)}
+    refused = results.get("status") == "refused"
+    if as_json:
+        click.echo(json.dumps(results))
+    if "error" in results and (as_json or refused or "pk" not in results):
+        click.echo(f"Error: {results['error']}", err=True)
+    elif not as_json:
+        click.echo(results["pk"] if daemon else summary(results))
+    sys.exit(2 if refused else 0 if results.get("converged", True) else 1)
+
+
+def open_profile(name: str | None = None) -> None:
+    """Load or make the profile, and let the work chains' reports through as plain lines of progress."""
+    warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
+    load_profile(name, create=True)
+    for handler in logging.getLogger("aiida").handlers:
+        if handler.name in ("console", "cli"):
+            handler.addFilter(_is_news)
+            handler.setFormatter(_ProgressFormatter())
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A restart work chain that has nothing to handle only repeats what its caller says."""
+    return not any(f"BaseWorkChain|{step}]" in str(record.msg) for step in ("run_process", "results"))
+
+
+class _ProgressFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return re.sub(r"^\[(\d+)\|\w+\|\w+\]:", r"[\1]", super().format(record))
+
+
+def _scheduler_options(pairs: tuple[str, ...]) -> dict[str, Any]:
+    options = {}
+    for pair in pairs:
+        import yaml
+
+        key, equals, text = pair.partition("=")
+        try:
+            options[key.strip()] = yaml.safe_load(text)
+        except yaml.YAMLError:
+            options[key.strip()] = text
+        if not equals:
+            raise InputError(f"--option {pair} has no value; write it like queue_name=short")
+    return options
+
+
+def _submit(builder: "ProcessBuilder") -> dict[str, Any]:
+    from aiida.common import InvalidOperation
+    from aiida.engine import submit
+    from aiida.engine.daemon.client import DaemonException
+    from aiida.manage import get_manager
+
+    from aiida_dfpt_krylov.cli.daemon import ensure_daemon
+
+    if get_manager().get_broker() is None:
+        raise InputError("this profile has no broker, so no daemon; drop --daemon, or `verdi profile configure-broker`")
+    try:
+        if ensure_daemon():
+            click.echo("The daemon was not running, so it was started. `verdi daemon stop` stops it.", err=True)
+        node = submit(builder)
+    except (DaemonException, InvalidOperation, ConnectionError) as error:
+        raise click.ClickException(f"cannot reach the daemon ({error}); see `verdi status`") from None
+    click.echo(
+        f"Submitted. Follow it with `verdi process status {node.pk}`; "
+        f"`aiida-dfpt-krylov report {node.pk}` shows the results.",
+        err=True,
+    )
+    return {"pk": node.pk, "uuid": node.uuid}
+
+
+def _run(builder: "ProcessBuilder") -> dict[str, Any]:
+    from aiida_dfpt_krylov.calculations.recovery import close_abandoned, run_in_foreground
+    from aiida_dfpt_krylov.workflows import results_of
+    from aiida_dfpt_krylov.workflows.runs import REFUSED
+
+    for abandoned in close_abandoned():
+        click.echo(f"The run with pk {abandoned.pk} lost its command, and is now marked as killed.", err=True)
+    node = run_in_foreground(builder)
+    results = results_of(node) | ({"status": "refused"} if node.exit_status == REFUSED else {})
+    return results | _plot_bands(node)
+
+
+def _plot_bands(node: "orm.ProcessNode") -> dict[str, str]:
+    if "phonopy_params" not in node.outputs:
+        return {}
+    from aiida_dfpt_krylov.job.phonons import plot_bands
+
+    # The pk keeps one run from overwriting the plot of another.
+    path = Path(f"{node.inputs.structure.get_formula()}-bands-{node.pk}.png").absolute()
+    try:
+        plot_bands(dict(node.outputs.output_arrays.get_iterarrays())).savefig(path, dpi=150)
+    except OSError as error:
+        click.echo(f"Cannot write {path}: {error.strerror}. `aiida-dfpt-krylov report` draws the bands too.", err=True)
+        return {}
+    click.echo(f"The band plot is {path}", err=True)
+    return {"band_plot": str(path)}

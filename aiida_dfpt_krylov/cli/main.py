@@ -1,0 +1,17 @@
+"""`aiida-dfpt-krylov`. Every command imports what it needs when it runs, so that `--help` answers at once."""
+
+import click
+
+from aiida_dfpt_krylov import __version__
+from aiida_dfpt_krylov.cli.report import report
+from aiida_dfpt_krylov.cli.run import run
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Density responses, phonons and dielectric tensors of crystals, with their provenance in AiiDA."""
+
+
+main.add_command(run)
+main.add_command(report)

@@ -1,0 +1,58 @@
+"""`aiida-dfpt-krylov report`."""
+
+import warnings
+from pathlib import Path
+
+import click
+
+from aiida_dfpt_krylov.cli.garbage import uncollected
+from aiida_dfpt_krylov.cli.profile import load_profile
+from aiida_dfpt_krylov.engine.errors import InputError
+
+_FORMATS = {".txt": "table", ".csv": "csv", ".json": "json", ".html": "html", ".cube": "cube", ".yaml": "phonopy"}
+
+
+@click.command()
+@click.argument("pks", nargs=-1, type=int, metavar="[PK]...")
+@click.option(
+    "--format",
+    type=click.Choice(list(_FORMATS.values()), case_sensitive=False),
+    help="cube is one run's density response, phonopy its phonopy_params.yaml. "
+    "Default: by the ending of --output, else table.",
+)
+@click.option("--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="Write to this file.")
+@click.option("--formula", help="Only this composition: Si finds Si2 and Si8.")
+@click.option("--group", metavar="LABEL", help="Only the runs in this AiiDA group.")
+@click.option("--task", help="Only this task.")
+@click.option("--strategy", help="Only this strategy.")
+@click.option("--profile", metavar="NAME", help="The AiiDA profile. Default: the default one.")
+def report(
+    pks: tuple[int, ...], format: str | None, output: Path | None, profile: str | None, **filters: str | None
+) -> None:
+    """Report on stored runs, computing nothing again.
+
+    A PK is a run, a sweep or a screening. Without one, the report has every run in the profile.
+    """
+    click.get_current_context().with_resource(uncollected())
+    try:
+        if output and not output.absolute().parent.is_dir():
+            raise InputError(f"cannot write {output}: there is no folder {output.parent}; create it first")
+        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
+        load_profile(profile)
+
+        from aiida_dfpt_krylov.reports import find_runs, render
+
+        runs = find_runs(pks, **filters)
+        text = render(runs, format or _FORMATS.get(output.suffix.lower() if output else "", "table"))
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        raise SystemExit(2) from None
+    # As bytes, so that a file is UTF-8 with its own line ends whatever the locale.
+    if output is None:
+        click.echo(text.encode(), nl=False)
+        return
+    try:
+        output.write_bytes(text.encode())
+    except OSError as error:
+        raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
+    click.echo(f"Wrote {output}", err=True)
