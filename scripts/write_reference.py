@@ -1,0 +1,105 @@
+"""Write docs/reference.md from the schema, the protocols, the limits and the result keys."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from aiida_dfpt_krylov.job import limits
+from aiida_dfpt_krylov.job.protocols import protocol_names, protocol_values
+from aiida_dfpt_krylov.job.result_keys import RESULT_KEYS
+from aiida_dfpt_krylov.job.schema import SECTIONS, Job, Structure
+from aiida_dfpt_krylov.job.validation import Section
+
+PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
+
+INTRODUCTION = """# Reference
+
+The keys of a job and of its result. [Inputs](inputs.md) says how files are read.
+`python scripts/write_reference.py` writes this page.
+
+## Job
+
+A job is a YAML or JSON file. Only `task` and `structure` are required; `sweep.structure` can replace the latter.
+"""
+
+PROTOCOL_KEYS = {
+    "functional": "`model.functional`",
+    "smearing": "`model.smearing`",
+    "temperature_ha": "`model.temperature_ha`",
+    "k_spacing_per_angstrom": "Largest step of `basis.kpoints`, per angstrom with 2 pi",
+    "metal_phonon_k_spacing_per_angstrom": "The same for phonons of a crystal of metallic elements only",
+    "q_spacing_per_angstrom": "Largest step of `phonons.qmesh`, likewise",
+    "scf_tolerance": "`scf.tolerance`",
+    "dyson_tolerance": "`response.tolerance`, task `dyson`",
+    "qpoint_tolerance": "`response.tolerance`, DFPT at one q",
+    "dielectric_tolerance": "`response.tolerance`, electric field",
+    "supercell_tolerance": "`response.tolerance`, `phonons.supercell`",
+}
+
+PROTOCOL_NOTES = """Both meshes are chosen to keep the crystal's symmetry.
+The k mesh is rounded up to a multiple of the q mesh or the phonon supercell.
+`scf.tolerance` is tightened to a tenth of the tightest `response.tolerance` of a `dyson` job, or of one that you give,
+but not below 1e-11. A `response.tolerance` that you give holds for every step.
+[Pseudopotentials](pseudopotentials.md) has the cutoffs.
+"""
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in (header, ["---"] * len(header), *rows))
+
+
+def default(field: FieldInfo, section: type[Section]) -> str:
+    if field.is_required():
+        return "required" if section in (Job, Structure) else "protocol"
+    if field.default is None or "Default:" in str(field.description):
+        return ""
+    return f"`{field.default if isinstance(field.default, str) else json.dumps(field.default)}`"
+
+
+def meaning(field: FieldInfo) -> str:
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    return f"{field.description}" + (f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else "")
+
+
+def keys(section: type[Section]) -> str:
+    fields = {name: field for name, field in section.model_fields.items() if field.description and not field.exclude}
+    return table(
+        ["Key", "Default", "Meaning"],
+        ([f"`{name}`", default(field, section), meaning(field)] for name, field in fields.items()),
+    )
+
+
+def page() -> str:
+    parts = [INTRODUCTION, keys(Job)]
+    for name, section in ({"structure": Structure} | SECTIONS).items():
+        parts += [f"### `{name}`\n\n{section.__doc__}\n", keys(section)]
+    names = protocol_names()
+    rows = ([PROTOCOL_KEYS[key], *(protocol_values(name)[key] for name in names)] for key in protocol_values(names[0]))
+    parts += ["## Protocols\n", table(["", *names], rows), PROTOCOL_NOTES]
+    bounds = {
+        "Atoms in the final cell": f"{limits.MAX_ATOMS:,}",
+        "k-points of a mesh": f"{limits.MAX_KPOINTS:,}",
+        "q-points of a list or mesh": f"{limits.MAX_QPOINTS:,}",
+        "Points of the FFT grid": f"{limits.MAX_GRID_POINTS:,}",
+        "Runs of a sweep": f"{limits.MAX_SWEEP_RUNS:,}",
+        "Size of a job or structure file, unpacked": f"{limits.MAX_FILE_BYTES >> 20} MiB",
+        "Levels of nesting in YAML": limits.MAX_NESTING,
+        "Values in YAML, with aliases expanded": f"{limits.MAX_JOB_VALUES:,}",
+        "Shortest distance between atoms or faces of the cell": f"{limits.MIN_DISTANCE_ANGSTROM} angstrom",
+    }
+    parts += [
+        "## Limits\n",
+        "Input past a limit is refused before any work, as is a step that needs more memory than there is.\n",
+        table(["What", "Limit"], bounds.items()),
+        "## Result\n\nWhat `--json` prints.\n",
+    ]
+    for group, described in RESULT_KEYS.items():
+        parts += [f"### {group}\n", table(["Key", "Meaning"], ([f"`{key}`", text] for key, text in described.items()))]
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())

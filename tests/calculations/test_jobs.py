@@ -1,0 +1,77 @@
+"""The steps as scheduler jobs, run for real."""
+
+import numpy as np
+import pytest
+from aiida import orm
+
+from aiida_dfpt_krylov.calculations import DysonCalculation, DysonJob, ScfJob
+from aiida_dfpt_krylov.calculations.recovery import run_in_foreground
+from aiida_dfpt_krylov.workflows.base import step_builder
+from tests.calculations.cases import attempts, calculation, chain, folder_of, parameters, silicon
+from tests.pseudos.upf_writer import write_upf
+
+TWO_RANKS = {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 2}}
+
+
+@pytest.fixture(scope="module")
+def in_process(ground_state):
+    return run_in_foreground(calculation(DysonCalculation, parent_folder=ground_state.outputs.remote_folder))
+
+
+@pytest.mark.parametrize("code", ["engine_code", "slurm_code"])
+@pytest.mark.parametrize("options", [{"max_wallclock_seconds": 600}, TWO_RANKS], ids=["serial", "mpi"])
+def test_jobs_give_the_in_process_result(request, code, options, in_process):
+    node = run_in_foreground(chain("dyson", code=request.getfixturevalue(code), options=options))
+
+    assert node.is_finished_ok, node.exit_message
+    (job,) = attempts(node)
+    assert job.process_class is DysonJob
+    assert job.inputs.parent_folder.creator.process_class is ScfJob
+    assert ("mpiexec" in job.base.repository.get_object_content("_aiidasubmit.sh")) == (options is TWO_RANKS)
+    assert set(node.outputs) == set(in_process.outputs)
+    ours, theirs = (n.outputs.output_parameters.get_dict() for n in (node, in_process))
+    assert ours.keys() == theirs.keys()
+    assert ours["energy_ha"] == pytest.approx(theirs["energy_ha"], abs=1e-10)
+    np.testing.assert_allclose(*(n.outputs.output_arrays.get_array("delta_rho") for n in (node, in_process)), atol=1e-6)
+
+
+def test_labels_and_file_names_stay_out_of_the_submit_script(engine_code, ground_state, tmp_path):
+    name = "Si's $HOME; `échantillon` 1"
+    pseudos = {"Si": write_upf(tmp_path / f"{name}.upf", "Si", "GTH-PADE")}
+    start = orm.RemoteData(computer=engine_code.computer, remote_path=str(tmp_path / name))
+    node = run_in_foreground(
+        step_builder("scf", silicon(), pseudos, parameters("scf"), start_folder=start, code=engine_code, label=name)
+    )
+    (job,) = attempts(node)
+    assert job.label == name
+    assert "chantillon" not in (folder_of(job) / "_aiidasubmit.sh").read_text()
+    expected = ground_state.outputs.output_parameters["energy_ha"]
+    assert node.outputs.output_parameters["energy_ha"] == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prepend_text", "label", "cause"),
+    [
+        ("ulimit -f 8", "ERROR_DISK_FULL", "File too large"),
+        ("echo 'module: not found' >&2; exit 1", "ERROR_ENGINE_FAILED", "module: not found"),
+    ],
+)
+def test_a_job_without_an_outcome_names_the_cause(engine_code, prepend_text, label, cause):
+    node = run_in_foreground(calculation(ScfJob, code=engine_code, options={"prepend_text": prepend_text}))
+    assert node.exit_status == ScfJob.exit_codes[label].status
+    assert cause in node.exit_message
+
+
+def test_a_job_stops_at_a_checkpoint_before_the_scheduler_would_kill_it(engine_code):
+    slow = {"basis": {"ecut_ha": 30, "kpoints": [10, 10, 10]}, "scf": {"tolerance": 1e-11}}  # ten seconds or so
+    node = run_in_foreground(calculation(ScfJob, slow, code=engine_code, options={"max_wallclock_seconds": 1}))
+    assert node.exit_status == ScfJob.exit_codes.ERROR_OUT_OF_WALLTIME.status
+    assert "output_history" in node.outputs
+    assert (folder_of(node) / "checkpoint.npz").exists()
+
+
+def test_options_are_checked_before_anything_runs(engine_code):
+    with pytest.raises(ValueError, match="need a code"):
+        run_in_foreground(chain("scf", options=TWO_RANKS))
+    with pytest.raises(ValueError, match="'queue' is not a scheduler option"):
+        run_in_foreground(chain("scf", code=engine_code, options={"queue": "debug"}))

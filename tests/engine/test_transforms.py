@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import scipy.fft
+
+from aiida_dfpt_krylov.engine.basis.fft import OrbitalTransform
+from aiida_dfpt_krylov.engine.basis.waves import waves_within
+from aiida_dfpt_krylov.engine.hamiltonian import Block, Hamiltonian
+from tests.engine.systems import dense_hamiltonian, ground_state
+
+SHAPES = [(8, 8, 8), (9, 12, 10), (7, 11, 13), (16, 50, 27), (45, 14, 25), (5, 6, 7), (32, 36, 40)]
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.complex128, 1e-13), (np.complex64, 1e-5)])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_kernel_equals_plain_transforms(shape, dtype, accuracy):
+    rng = np.random.default_rng(sum(shape))
+    reciprocal, k, q = np.diag(4 / (np.array(shape) - 1.01)), rng.uniform(-0.5, 0.5, 3), rng.uniform(-0.5, 0.5, 3)
+    here, there = waves_within(reciprocal, k, 1), waves_within(reciprocal, k + q, 1)
+    source, target = OrbitalTransform(shape, here, dtype, there), OrbitalTransform(shape, there, dtype, here)
+    grid = source.grid
+
+    def draw(*size):
+        return (rng.standard_normal(size) + 1j * rng.standard_normal(size)).astype(dtype)
+
+    def out(waves, rows):
+        padded = np.zeros((len(rows), *shape), complex)
+        padded[:, *waves.miller.T] = rows
+        return scipy.fft.ifftn(padded, axes=(1, 2, 3), norm="forward")
+
+    def back(waves, values):
+        return scipy.fft.fftn(values.reshape(-1, *shape), axes=(1, 2, 3))[:, *waves.miller.T]
+
+    def close(found, expected):
+        assert np.abs(found - expected).max() <= accuracy * np.abs(expected).max()
+
+    orbitals, rows, fields = draw(19, len(here)), draw(38, len(there)), draw(2, *shape)
+    potential, weights, plain = rng.standard_normal(shape), rng.uniform(-1, 2, 19), out(here, orbitals)
+    close(source.multiply(grid.pack(potential), orbitals), back(here, potential * plain))
+    packed = source.to_grid(orbitals)
+    close(target.from_products(packed, grid.pack(fields)), back(there, plain[:, None] * fields))
+    sums, density = grid.zeros((2,)), grid.zeros((), parts=1)
+    target.add_products(sums, packed, rows)
+    close(grid.unpack(sums), (plain.conj()[:, None] * out(there, rows).reshape(19, 2, *shape)).sum(axis=0))
+    source.add_squares(density, orbitals, weights)
+    close(grid.unpack(density), np.tensordot(weights, np.abs(plain) ** 2, 1))
+
+
+def test_kernels_are_never_handed_memory_of_another_shape():
+    waves = waves_within(np.eye(3), np.zeros(3), 2)
+    with pytest.raises(ValueError, match="not packed"):
+        OrbitalTransform((9, 9, 9), waves).multiply(np.ones((9, 9, 9)), np.ones((1, len(waves)), complex))
+    with pytest.raises(ValueError, match="too small"):
+        OrbitalTransform((9, 4, 4), waves)
+
+
+def test_the_hamiltonian_equals_its_matrix_and_counts_its_applications():
+    state = ground_state("magnet").state
+    waves = state.system.waves_at(np.array([0.1, -0.4, 0.3]))
+    hamiltonian = Hamiltonian(state.system, state.potential)
+    columns = Block(state.system, waves).apply(hamiltonian, 1, np.eye(len(waves), dtype=complex))
+    np.testing.assert_allclose(columns.T, dense_hamiltonian(state.system, waves, state.potential[1]), atol=1e-13)
+    assert hamiltonian.applications == len(waves)

@@ -1,0 +1,27 @@
+"""The two routes through the real engine, on the smallest crystals that show a complex q."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from aiida_dfpt_krylov.job.files import make_job
+from aiida_dfpt_krylov.job.run import run
+
+
+@pytest.mark.parametrize(("atoms", "points"), [(bulk("Si", a=5.43), 16), (bulk("Al", a=4.05), 12)], ids=["Si", "Al"])
+def test_supercell_route_agrees_with_dfpt(atoms, points, tmp_path):
+    job = {
+        "task": "phonons",
+        "structure": atoms,
+        "model": {"functional": "lda"},
+        "basis": {"ecut_ha": 5, "kpoints": [3, 3, 3], "fft_size": [points] * 3},
+    }
+    dfpt, supercell = (
+        run(make_job(job | {"phonons": {route: [3, 1, 1]}}), tmp_path) for route in ("qmesh", "supercell")
+    )
+    assert dfpt.results["converged"] and supercell.results["converged"]
+    assert dfpt.results["highest_frequency_thz"] > 3
+    expected = np.array(dfpt.results["frequencies_corrected_thz"])
+    assert np.array(supercell.results["frequencies_corrected_thz"]) == pytest.approx(expected, abs=0.02)
+    key = "force_constants_raw_ha_bohr2"
+    assert supercell.arrays[key] == pytest.approx(dfpt.arrays[key], abs=5e-5)

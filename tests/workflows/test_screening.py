@@ -1,0 +1,138 @@
+import subprocess
+
+import pytest
+from aiida import orm
+from aiida.engine import submit
+from aiida.manage import get_manager
+from ase import Atoms
+from ase.build import bulk
+
+from aiida_dfpt_krylov.cli.daemon import ensure_daemon
+from aiida_dfpt_krylov.data import to_structure_data
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.workflows import ScreeningWorkChain, results_of
+from tests.pseudos.upf_writer import write_upf
+from tests.workflows.cases import aluminium, calculations, count_nodes, kill_daemon, run, silicon, tiny
+
+pytestmark = pytest.mark.usefixtures("profile")
+
+
+def screening_builder(structures, group=None, **sections):
+    builder = ScreeningWorkChain.get_builder_from_protocol(structures, "fast", tiny(**{"task": "scf"} | sections))
+    builder.group = group
+    return builder
+
+
+def rows(node):
+    return {row["structure"]: row for row in results_of(node)["runs"]}
+
+
+def members(label):
+    return sorted((node.label, node.is_finished_ok) for node in orm.load_group(label).nodes)
+
+
+def test_a_screening_survives_its_daemon_and_is_completed_by_a_second_launch(daemon, wait_for, tmp_path):
+    for number in range(4):
+        aluminium(4.1 + number / 10).write(tmp_path / f"al{number}.cif")
+    (tmp_path / "cut short.cif").write_text((tmp_path / "al0.cif").read_text()[:200])
+    Atoms("Al2", cell=[4, 4, 4], pbc=True).write(tmp_path / "overlap.xyz")
+    builder = screening_builder(tmp_path, "killed once")
+    builder.max_concurrent = 2
+    first = submit(builder)
+    wait_for(lambda: any(node.is_finished_ok for node in calculations(first, "scf")))
+    assert not first.is_terminated
+    get_manager().reset_broker()
+    get_manager().reset_runner()
+    kill_daemon(daemon)
+    assert ensure_daemon()
+    impatient = submit(builder)
+    wait_for(lambda: first.is_terminated and impatient.is_terminated, timeout=240)
+    assert rows(impatient) == rows(first)
+
+    assert first.exit_status == ScreeningWorkChain.exit_codes.ERROR_RUNS_FAILED.status
+    assert "2 of 6 runs failed" in first.exit_message
+    assert "overlap" in rows(first)["overlap.xyz"]["error"]
+    good = [(f"al{number}.cif", True) for number in range(4)]
+    assert members("killed once") == [*good, ("cut short.cif", False), ("overlap.xyz", False)]
+    assert sum(node.is_finished_ok for launch in (first, impatient) for node in calculations(launch, "scf")) == 4
+    runs = [orm.load_node(row["pk"]) for row in rows(first).values()]
+    spans = [(node.ctime, node.outputs.output_parameters.ctime) for node in runs if node.is_finished_ok]
+    assert max(sum(start <= moment < end for start, end in spans) for moment, _ in spans) == 2
+
+    aluminium(4.6).write(tmp_path / "cut short.cif")
+    second = wait_for(submit(screening_builder(tmp_path, "killed once")))
+    assert len(calculations(second, "scf")) == 1
+    assert [name for name, row in rows(second).items() if row["pk"] != rows(first)[name]["pk"]] == ["cut short.cif"]
+    assert members("killed once") == [*good, ("cut short.cif", True), ("overlap.xyz", False)]
+
+
+def test_a_slow_structure_holds_up_no_other_and_can_be_killed_alone(daemon, wait_for):
+    """The slow run is paused, so that it does not take the only core."""
+    builder = screening_builder([bulk("Si", a=5.3, cubic=True).repeat(2), aluminium(3.9), Atoms("Al", pbc=True)])
+    builder.max_concurrent = 2
+    screening = submit(builder)
+    (slow,) = wait_for(lambda: [node for node in calculations(screening, "scf") if node.label.startswith("Si64")])
+    wait_for(lambda: slow.process_state.value == "waiting")
+    get_manager().get_process_controller().pause_process(slow.pk)
+    wait_for(lambda: sum(node.is_terminated for node in screening.called) == 2)
+    assert not slow.is_terminated
+
+    subprocess.run(["verdi", "process", "kill", str(slow.caller.caller.pk)], check=True, capture_output=True)
+    wait_for(screening)
+    assert [row["converged"] for row in rows(screening).values()] == [False, True, False]
+    assert "killed" in rows(screening)["Si64"]["error"]
+    wait_for(lambda: all(node.is_terminated for node in screening.called_descendants))
+
+
+def test_a_group_of_structures_keeps_its_provenance():
+    conventional = to_structure_data(bulk("Al", a=4.02, cubic=True)).store()
+    alloy = orm.StructureData(cell=silicon().cell, label="alloy")
+    alloy.append_atom(position=(0, 0, 0), symbols=("Si", "Ge"), weights=(0.5, 0.5))
+    group = orm.Group("candidates").store()
+    group.add_nodes([conventional, alloy.store(), orm.Int(1).store()])
+    results = rows(run(screening_builder(group, primitive=True)))
+    assert "partial occupancy" in results["alloy"]["error"]
+    assert "takes StructureData" in results["Int"]["error"]
+    computed = orm.load_node(results["Al4"]["pk"]).inputs.structure
+    assert len(computed.sites) == 1
+    assert computed.creator.inputs.structure == conventional
+
+
+def test_a_sweep_of_each_structure_adds_only_the_new_runs_on_the_old_ground_state(tmp_path):
+    upf = write_upf(tmp_path / "Si.upf", "Si", "GTH-PADE")
+
+    def launch(strategies):
+        settings = {"task": "dyson", "sweep": {"strategy": strategies}, "response": {"tolerance": 1e-3}}
+        settings["model"] = {"pseudos": {"Si": upf}}
+        return run(screening_builder([bulk("Si", a=5.35)], "swept", basis={"kpoints": [1, 1, 1]}, **settings))
+
+    first, second = launch(["D10"]), launch(["auto", "D10"])
+    new, old = results_of(second)["runs"]
+    assert old["pk"] == results_of(first)["runs"][0]["pk"]
+    assert (len(calculations(second, "scf")), len(calculations(second, "dyson"))) == (0, 1)
+    assert new["relative_efficiency"] == pytest.approx(new["efficiency"] / old["efficiency"])
+    assert members("swept") == [("Si2", True)] * 2
+
+
+def test_every_structure_gets_a_name_of_its_own(tmp_path):
+    for folder in ("a", "b"):
+        (tmp_path / folder).mkdir()
+        aluminium().write(tmp_path / folder / "POSCAR")
+    sources = screening_builder([tmp_path, aluminium(), aluminium(4.1), tmp_path / "missing.cif"]).sources
+    names = [source["name"] for _, source in sorted(sources.items())]
+    assert names == ["a/POSCAR", "b/POSCAR", "Al #2", "Al #3", "missing.cif"]
+
+
+@pytest.mark.parametrize(
+    ("structures", "sections", "message"),
+    [
+        ([], {}, "no structure to screen"),
+        ([aluminium(), silicon()], {"model": {"pseudos": "no such family"}}, "none of the 2 structures can run"),
+        ([aluminium()], {"sweep": {"strategy": ["bal"]}}, "no effect on task scf"),
+    ],
+)
+def test_a_screening_in_which_nothing_can_run_is_refused(structures, sections, message):
+    before = count_nodes()
+    with pytest.raises(InputError, match=message):
+        screening_builder(structures, **sections)
+    assert count_nodes() == before
