@@ -151,7 +151,7 @@ def run_as_team(work: Callable[[Team], T], cores: int) -> T:
 
 def _run_forked(work: Callable[[Team], T], size: int) -> T:
     pipes: list[Connection] = []
-    workers = []
+    leader, workers = os.getpid(), []
     try:
         for rank in range(1, size):
             ours, theirs = Pipe()
@@ -162,6 +162,8 @@ def _run_forked(work: Callable[[Team], T], size: int) -> T:
             theirs.close()
         return work(_ForkedTeam(0, size, pipes))
     finally:
+        if os.getpid() != leader:  # a worker interrupted at its start, whose own entry, 0, would kill the whole group
+            os._exit(1)
         for worker in workers:
             os.kill(worker, signal.SIGKILL)
             os.waitpid(worker, 0)
