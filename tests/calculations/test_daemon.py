@@ -1,8 +1,6 @@
 """In-process calculations under a real daemon, and what happens when its parts die."""
 
 import json
-import os
-import signal
 import time
 
 import psutil
@@ -76,7 +74,9 @@ def test_a_calculation_outlives_its_worker(fault, daemon, wait_for, undisturbed)
     node = engine.submit(chain("scf", SECONDS_LONG))
     attempt, process = at_first_checkpoint(node, wait_for)
     if fault == "kill the worker":
-        os.kill(process.ppid(), signal.SIGKILL)
+        worker = process.parent()
+        assert worker.ppid() == daemon.get_daemon_pid()  # an orphan's parent is not ours to kill
+        worker.kill()
         process.resume()
     else:
         daemon.restart_daemon(wait=True)

@@ -40,6 +40,7 @@ def count_nodes():
 
 def kill_daemon(client):
     """As a power cut would: the supervisor, the broker, the workers and their engines, with no chance to clean up."""
+    assert client.get_daemon_pid(), "no daemon runs, and psutil would take None for this process"
     supervisor = psutil.Process(client.get_daemon_pid())
     processes = [supervisor, *supervisor.children(recursive=True)]
     for process in processes:
