@@ -103,11 +103,12 @@ class InProcessStep(Step):
         return plumpy.Process.kill(self, msg_text, force_kill)  # a job's would first call a scheduler
 
     async def run(self) -> int | Wait:
+        self._outputs = self.node.base.links.get_outgoing(link_type=LinkType.CREATE).nested()
         if self.node.exit_status is not None:  # taken from the cache
-            self._outputs = self.node.base.links.get_outgoing(link_type=LinkType.CREATE).nested()
             return self.node.exit_status
-        self.node.set_remote_workdir(str(new_work_folder(self.node.uuid)))
-        self.out("remote_folder", orm.RemoteData(computer=self.node.computer, remote_path=str(self._folder)))
+        if "remote_folder" not in self.outputs:  # it is there if a worker died just after storing it
+            self.node.set_remote_workdir(str(new_work_folder(self.node.uuid)))
+            self.out("remote_folder", orm.RemoteData(computer=self.node.computer, remote_path=str(self._folder)))
         return Wait(self.collect, "Waiting for the engine")
 
     @property

@@ -125,10 +125,12 @@ def close_abandoned() -> list[orm.ProcessNode]:
         client = root.base.extras.get(CLIENT_EXTRA, None)
         if client is None or _may_be_alive(client):
             continue
-        active = [node for node in [*root.called_descendants, root] if not node.is_terminated]
+        tree = [*root.called_descendants, root]
+        active = [node for node in tree if not node.is_terminated]
         for node in active:
             node.set_process_status("Killed because its foreground client died")
             node.set_process_state(ProcessState.KILLED)
+        for node in tree:  # the client may have died between a process's end and its sealing
             node.seal()
         with contextlib.suppress(AttributeError):  # another client closed it at the same time
             root.base.extras.delete(CLIENT_EXTRA)

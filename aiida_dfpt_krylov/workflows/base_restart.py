@@ -185,6 +185,12 @@ class StepWorkChain(BaseRestartWorkChain):
             return exit_code._replace(message=f"{cause_of(node)} (gave up after {self.ctx.launched} attempts)")
         return exit_code._replace(message=cause_of(node))
 
+    def results(self) -> ExitCode | None:
+        """After a crash, the base class would skip the outputs that are linked already, and then miss them."""
+        exit_code = super().results()
+        self.out_many(dict(self.get_outputs(self.ctx.children[-1])))
+        return exit_code
+
     def get_outputs(self, node: orm.ProcessNode) -> Mapping[str, orm.Node]:
         links = node.base.links.get_outgoing(link_type=LinkType.CREATE)
         return {link.link_label: link.node for link in links if link.link_label in self.spec().outputs}

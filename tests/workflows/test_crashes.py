@@ -1,0 +1,73 @@
+"""A worker dies between two chosen database commits. A kill at a random time would hit these places too seldom."""
+
+import json
+import os
+from itertools import count
+from pathlib import Path
+
+import pytest
+from aiida.engine import submit
+from aiida.manage import get_manager
+from aiida.tools.archive import create_archive
+
+from aiida_dfpt_krylov.cli.daemon import ensure_daemon
+from aiida_dfpt_krylov.workflows import ScreeningWorkChain
+from tests.workflows.cases import aluminium, calculations, kill_daemon, tiny
+
+LATTICE_CONSTANTS = count(4.021, 0.001)  # a screening would take over a run that another test has done
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _crash_hook():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path(__file__).with_name("crash_hook"))  # the daemon inherits sys.path
+        yield
+
+
+@pytest.fixture
+def crashed_screening(daemon, wait_for):
+    def launch(within, commit):
+        home = Path(os.environ["AIIDA_PATH"])
+        (home / "crashed.txt").unlink(missing_ok=True)
+        (home / "crash.json").write_text(json.dumps({"within": within, "commit": commit}))
+        crystals = [aluminium(next(LATTICE_CONSTANTS))]
+        node = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
+        wait_for((home / "crashed.txt").exists)
+        return node
+
+    return launch
+
+
+def restart(daemon):
+    get_manager().reset_broker()
+    get_manager().reset_runner()
+    kill_daemon(daemon)
+    assert ensure_daemon()
+
+
+def assert_computed_once(screening):
+    assert screening.is_finished_ok, screening.exit_message
+    assert [node.is_finished_ok for node in calculations(screening, "scf")] == [True]
+
+
+def test_a_restart_chain_that_had_returned_half_of_its_outputs(crashed_screening, wait_for):
+    assert_computed_once(wait_for(crashed_screening(["ScfBaseWorkChain.update_outputs"], 1)))
+
+
+def test_a_calculation_that_had_stored_its_folder_but_not_its_checkpoint(crashed_screening, wait_for):
+    assert_computed_once(wait_for(crashed_screening(["ScfCalculation.update_outputs"], 1)))
+
+
+def test_a_child_that_never_reached_the_broker(crashed_screening, daemon, wait_for):
+    screening = crashed_screening(["ScfWorkChain.submit_once", "WorkChainNode.set_checkpoint"], 1)
+    restart(daemon)
+    assert_computed_once(wait_for(screening, timeout=60))
+
+
+def test_a_process_that_had_ended_but_was_not_sealed_can_be_archived(crashed_screening, daemon, wait_for, tmp_path):
+    screening = wait_for(crashed_screening(["ScfCalculation.on_terminated"], 1))
+    wait_for(lambda: screening.is_sealed)
+    assert not calculations(screening, "scf")[0].is_sealed
+    restart(daemon)
+    assert_computed_once(screening)
+    assert create_archive([screening], filename=tmp_path / "screening.aiida").is_file()
