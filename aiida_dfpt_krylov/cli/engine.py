@@ -16,6 +16,7 @@ from typing import Any
 import click
 
 from aiida_dfpt_krylov import __version__
+from aiida_dfpt_krylov.cli.allocator import keep_freed_memory
 from aiida_dfpt_krylov.cli.garbage import uncollected
 from aiida_dfpt_krylov.cli.summary import summary
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -49,6 +50,7 @@ def main(
     # The engine spreads its work over processes. BLAS threads on top would fight them for the cores.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
+    keep_freed_memory()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     rank, alone, shared_by_all_ranks = 0, True, False
     try:
