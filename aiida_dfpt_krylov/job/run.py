@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_dfpt_krylov.engine.parallel import world
+from aiida_dfpt_krylov.engine.parallel import Team, run_as_team, world
 from aiida_dfpt_krylov.engine.pseudos import is_gth_name
 from aiida_dfpt_krylov.job.outcome import Status, StepOutcome, UnreadableOutcome, atomic_file
 from aiida_dfpt_krylov.job.plan import Step, checked_plan
@@ -15,7 +15,8 @@ from aiida_dfpt_krylov.job.protocols import resolve
 from aiida_dfpt_krylov.job.request import StepRequest
 from aiida_dfpt_krylov.job.results import TaskResult, assemble
 from aiida_dfpt_krylov.job.schema import Job
-from aiida_dfpt_krylov.job.steps import ENGINE_VERSION, run_step
+from aiida_dfpt_krylov.job.steps import ENGINE_VERSION, run_step_with
+from aiida_dfpt_krylov.job.steps.memory import worker_count
 
 Progress = Callable[[str], None]
 
@@ -31,22 +32,10 @@ def run(job: Job, folder: Path, progress: Progress | None = None) -> TaskResult:
     folders = {name: Path(folder).absolute() / f"{name}-{_fingerprint(step.request)}" for name, step in steps.items()}
     for warning in settings.warnings:
         say(f"warning: {warning}")
-    outcomes: dict[str, StepOutcome] = {}
-    for number, (name, step) in enumerate(steps.items(), start=1):
-        if step.ground_state and step.is_skipped(outcomes[step.ground_state].results):
-            continue
-        outcome = _finished(folders[name])
-        say(f"step {number} of {len(steps)}: {name}{' was done before' if outcome else ''}")
-        outcome = outcome or _run(step, folders, say)
-        if outcome.status == Status.ground_state_missing and step.ground_state:
-            say("the stored ground state is gone or damaged; computing it again")
-            outcomes[step.ground_state] = _run(steps[step.ground_state], folders, say)
-            if outcomes[step.ground_state].status != Status.converged:
-                break
-            outcome = _run(step, folders, say)
-        outcomes[name] = outcome
-        if outcome.status != Status.converged:
-            break
+    if world().rank == 0:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    # One team for all steps: after each fork, every page that is written to has to be copied.
+    outcomes = run_as_team(lambda team: _run_steps(team, steps, folders, say), worker_count(steps["scf"].request))
     result = assemble(settings, outcomes)
     return TaskResult(result.results | {"settings": settings.plain()}, result.arrays, result.phonopy_yaml)
 
@@ -84,20 +73,40 @@ def _fingerprint(request: StepRequest) -> str:
     return hashlib.sha256(json.dumps([ENGINE_VERSION, decisive], sort_keys=True).encode()).hexdigest()[:12]
 
 
+def _run_steps(
+    team: Team, steps: dict[str, Step], folders: dict[str, Path], progress: Progress
+) -> dict[str, StepOutcome]:
+    say = progress if team.rank == 0 else lambda line: None
+
+    def compute(step: Step) -> StepOutcome:
+        sources = {
+            "ground_state_folder": folders[step.ground_state] if step.ground_state else None,
+            "start_folder": folders[step.start_from] if step.start_from else None,
+        }
+        return run_step_with(team, step.request.model_copy(update=sources), folders[step.name], say)
+
+    outcomes: dict[str, StepOutcome] = {}
+    for number, (name, step) in enumerate(steps.items(), start=1):
+        if step.ground_state and step.is_skipped(outcomes[step.ground_state].results):
+            continue
+        outcome = team.broadcast(_finished(folders[name]) if team.rank == 0 else None)
+        say(f"step {number} of {len(steps)}: {name}{' was done before' if outcome else ''}")
+        outcome = outcome or compute(step)
+        if outcome.status == Status.ground_state_missing and step.ground_state:
+            say("the stored ground state is gone or damaged; computing it again")
+            outcomes[step.ground_state] = compute(steps[step.ground_state])
+            if outcomes[step.ground_state].status != Status.converged:
+                break
+            outcome = compute(step)
+        outcomes[name] = outcome
+        if outcome.status != Status.converged:
+            break
+    return outcomes
+
+
 def _finished(folder: Path) -> StepOutcome | None:
-    outcome = None
-    if world().rank == 0:
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            outcome = StepOutcome.read(folder)
-        except UnreadableOutcome:
-            outcome = None
-    return world().broadcast(outcome if outcome and outcome.status == Status.converged else None)
-
-
-def _run(step: Step, folders: dict[str, Path], progress: Progress) -> StepOutcome:
-    sources = {
-        "ground_state_folder": folders[step.ground_state] if step.ground_state else None,
-        "start_folder": folders[step.start_from] if step.start_from else None,
-    }
-    return run_step(step.request.model_copy(update=sources), folders[step.name], progress)
+    try:
+        outcome = StepOutcome.read(folder)
+    except UnreadableOutcome:
+        return None
+    return outcome if outcome.status == Status.converged else None

@@ -124,12 +124,14 @@ def test_a_stopped_run_goes_on_in_its_folder(start, compute, stop):
     assert json.loads(output)["delta_rho_norm"] == pytest.approx(compute(**SLOW)["delta_rho_norm"], abs=1e-7)
 
 
-def test_a_damaged_ground_state_is_computed_again(start, compute, tmp_path):
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_damaged_ground_state_is_computed_again(start, compute, tmp_path, cores):
     assert finish(start({"task": "scf"}, "--folder", "kept"))[0] == 0
     (stored,) = tmp_path.glob("kept/scf-*/ground_state.npz")
     stored.write_bytes(stored.read_bytes()[:1000])
-    status, output, errors = finish(start({}, "--folder", "kept"))
-    assert status == 0 and "computing it again" in errors and output.startswith("dyson of Si2: converged")
+    status, output, errors = finish(start({"resources": {"cores": cores}}, "--folder", "kept"))
+    assert status == 0 and output.startswith("dyson of Si2: converged")
+    assert [errors.count(line) for line in ("scf was done before", "step 2 of 2", "computing it again")] == [1, 1, 1]
     saved = json.loads((tmp_path / "kept/results.json").read_text())
     assert saved["delta_rho_norm"] == pytest.approx(compute()["delta_rho_norm"], abs=1e-7)
     assert np.load(tmp_path / "kept/results.npz")["delta_rho"].shape == (1, *saved["fft_size"])

@@ -21,7 +21,7 @@ from aiida_dfpt_krylov.job.steps.response import run_response
 from aiida_dfpt_krylov.job.steps.scf import run_scf
 from aiida_dfpt_krylov.job.steps.session import Session, Stop
 
-__all__ = ["ENGINE_VERSION", "check_step", "run_step"]
+__all__ = ["ENGINE_VERSION", "check_step", "run_step", "run_step_with"]
 
 ENGINE_VERSION = "1"
 """Part of every cache hash. Raise it with any change that alters results."""
@@ -31,33 +31,36 @@ _STATUS = {InputError: Status.refused, NotConvergedError: Status.not_converged, 
 
 def run_step(request: StepRequest, folder: Path, progress: Callable[[str], None] | None = None) -> StepOutcome:
     """Run a step, from its checkpoint if it has one, and write its outcome. Under MPI every rank calls this."""
+    return run_as_team(lambda team: run_step_with(team, request, folder, progress), worker_count(request))
 
-    def work(team: Team) -> StepOutcome:
-        started, cpu_started = time.monotonic(), time.process_time()
-        session = Session(request, Path(folder), team, progress)
-        status, message = Status.converged, ""
-        try:
-            (run_scf if request.kind == "scf" else run_response)(session)
-        except Stop as stop:
-            status, message = stop.status, str(stop)
-        except (InputError, NotConvergedError, StalledError) as error:
-            status, message = next(_STATUS[kind] for kind in _STATUS if isinstance(error, kind)), str(error)
-        session.save_checkpoint(finished=status == Status.converged)
-        results = session.results | {
-            "converged": status == Status.converged,
-            "warnings": session.warnings,
-            "seconds": time.monotonic() - started,
-            "cpu_seconds": team.sum(time.process_time() - cpu_started),
-            "peak_memory_mib": team.sum(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
-            "versions": _versions(),
-        }
-        outcome = StepOutcome(status, message, results, session.history_columns(), session.arrays)
-        if team.rank == 0:
-            outcome.write(session.folder)
-        team.gather(None)  # nobody goes on to read the folder before it is written
-        return outcome
 
-    return run_as_team(work, worker_count(request))
+def run_step_with(
+    team: Team, request: StepRequest, folder: Path, progress: Callable[[str], None] | None
+) -> StepOutcome:
+    """The same for a team that is already at work. Every member calls this."""
+    started, cpu_started = time.monotonic(), time.process_time()
+    session = Session(request, Path(folder), team, progress)
+    status, message = Status.converged, ""
+    try:
+        (run_scf if request.kind == "scf" else run_response)(session)
+    except Stop as stop:
+        status, message = stop.status, str(stop)
+    except (InputError, NotConvergedError, StalledError) as error:
+        status, message = next(_STATUS[kind] for kind in _STATUS if isinstance(error, kind)), str(error)
+    session.save_checkpoint(finished=status == Status.converged)
+    results = session.results | {
+        "converged": status == Status.converged,
+        "warnings": session.warnings,
+        "seconds": time.monotonic() - started,
+        "cpu_seconds": team.sum(time.process_time() - cpu_started),
+        "peak_memory_mib": team.sum(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
+        "versions": _versions(),
+    }
+    outcome = StepOutcome(status, message, results, session.history_columns(), session.arrays)
+    if team.rank == 0:
+        outcome.write(session.folder)
+    team.gather(None)  # nobody goes on to read the folder before it is written
+    return outcome
 
 
 def _versions() -> dict[str, str]:
