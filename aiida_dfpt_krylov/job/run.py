@@ -32,8 +32,8 @@ def run(job: Job, folder: Path, progress: Progress | None = None) -> TaskResult:
     folders = {name: Path(folder).absolute() / f"{name}-{_fingerprint(step.request)}" for name, step in steps.items()}
     for warning in settings.warnings:
         say(f"warning: {warning}")
-    if world().rank == 0:
-        Path(folder).mkdir(parents=True, exist_ok=True)
+    if world().rank == 0:  # Tries the folder while an error can still be explained: within an MPI team it aborts.
+        folders["scf"].mkdir(parents=True, exist_ok=True)
     # One team for all steps: after each fork, every page that is written to has to be copied.
     outcomes = run_as_team(lambda team: _run_steps(team, steps, folders, say), worker_count(steps["scf"].request))
     result = assemble(settings, outcomes)

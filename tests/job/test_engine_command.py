@@ -178,6 +178,15 @@ def test_under_mpi_one_rank_speaks(start, compute, tmp_path):
     assert status == 2 and errors.count("Error") == 1
 
 
+@pytest.mark.skipif(not MPIEXEC.exists(), reason="needs the extra `mpi`")
+def test_under_mpi_a_folder_that_takes_no_step_gets_a_plain_error(start, tmp_path):
+    assert finish(start({"task": "scf"}, "--folder", "first"))[0] == 0
+    (tmp_path / "blocked").mkdir()
+    (tmp_path / "blocked" / next(tmp_path.glob("first/scf-*")).name).touch()  # permissions would not stop root
+    status, _, errors = finish(start({}, "--folder", "blocked", launcher=[MPIEXEC, "-n", "2"]))
+    assert status != 0 and "check the work folder" in errors
+
+
 def test_the_summary_of_a_sweep_names_its_failures():
     good = {"structure": "/data/si.cif", "pk": 12, "converged": True, "hamiltonian_applications": 12345}
     bad = {"structure": "/data/cut.cif", "converged": False, "error": "the file is empty"}
