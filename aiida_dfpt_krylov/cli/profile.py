@@ -60,7 +60,7 @@ def _create(folder: Path) -> None:
 
     config = get_config()
     email = config.get_option("autofill.user.email") or "aiida@localhost"
-    path = folder / "repository" / f"{PROFILE_NAME}-{uuid.uuid4().hex}"
+    path = folder.absolute() / "repository" / f"{PROFILE_NAME}-{uuid.uuid4().hex}"
     profile = Profile(
         PROFILE_NAME,
         {
