@@ -9,6 +9,7 @@ from aiida import orm
 from aiida.engine import CalcJob, CalcJobProcessSpec, PortNamespace
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 
+from aiida_dfpt_krylov.calculations.broker import OutlivesWorker
 from aiida_dfpt_krylov.calculations.folders import is_gone, is_reachable
 from aiida_dfpt_krylov.calculations.inputs import OWN_PORTS, REQUEST_FILE, parse_request, step_request
 from aiida_dfpt_krylov.calculations.outputs import LOG_FILE
@@ -48,7 +49,7 @@ def validate_inputs(kind: StepKind, inputs: Mapping[str, Any], port: PortNamespa
     return validate_calc_job(inputs, port)
 
 
-class Step(CalcJob):
+class Step(OutlivesWorker, CalcJob):
     """The base of the in-process calculations and of the scheduler jobs."""
 
     kind: ClassVar[StepKind]

@@ -21,6 +21,7 @@ from aiida.engine import (
 )
 
 from aiida_dfpt_krylov.calculations import ScfCalculation, ScfJob
+from aiida_dfpt_krylov.calculations.broker import OutlivesWorker
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.calculations.in_process import InProcessStep
 from aiida_dfpt_krylov.calculations.inputs import step_parameters, step_request
@@ -59,7 +60,7 @@ def _validate_options(inputs: Mapping[str, Any], _: Any) -> str | None:
     return None
 
 
-class StepWorkChain(BaseRestartWorkChain):
+class StepWorkChain(OutlivesWorker, BaseRestartWorkChain):
     """`max_iterations` counts only the attempts that made no progress. The outputs are those of the last attempt."""
 
     _process_class: type[InProcessStep]

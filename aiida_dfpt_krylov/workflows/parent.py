@@ -9,6 +9,7 @@ from aiida.common.links import LinkType
 from aiida.engine import ProcessBuilder, ProcessState, WorkChain
 from aiida.engine.processes.workchains.awaitable import Awaitable
 
+from aiida_dfpt_krylov.calculations.broker import OutlivesWorker
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.workflows.children import called_before, submitted_before
 
@@ -33,7 +34,7 @@ def builder_with(chain: Any, inputs: Mapping[str, Any], label: str) -> ProcessBu
     return builder
 
 
-class ParentWorkChain(WorkChain):
+class ParentWorkChain(OutlivesWorker, WorkChain):
     """Keeps a bounded number of children running, and takes its next step as soon as any of them ends."""
 
     @classmethod

@@ -9,6 +9,7 @@ from aiida import orm
 from aiida.common.links import LinkType
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain
 
+from aiida_dfpt_krylov.calculations.broker import OutlivesWorker
 from aiida_dfpt_krylov.calculations.inputs import step_parameters
 from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -29,7 +30,7 @@ from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with, wh
 from aiida_dfpt_krylov.workflows.runs import FINGERPRINT, REFUSED, fingerprint
 
 
-class _Run(WorkChain):
+class _Run(OutlivesWorker, WorkChain):
     """Can be found by its fingerprint from the moment it is stored."""
 
     @classmethod
