@@ -147,14 +147,6 @@ def empty_profile(profile):
     return profile
 
 
-def broker_answers():
-    """On a busy machine the daemon's broker can take longer to start than the ten seconds that AiiDA waits."""
-    from aiida.manage import get_manager
-
-    with contextlib.suppress(ConnectionError):
-        return get_manager().get_communicator()
-
-
 @pytest.fixture(scope="module")
 def _daemon_of_module(profile):
     from aiida.engine.daemon.client import DaemonClient
@@ -168,12 +160,19 @@ def daemon(_daemon_of_module):
     """The client of a running daemon with one worker. The tests of a module share it."""
     from aiida.manage import get_manager
 
+    from aiida_dfpt_krylov.cli.daemon import ensure_daemon
+
     if not _daemon_of_module.is_daemon_running:
         get_manager().reset_broker()
         get_manager().reset_runner()
-        _daemon_of_module.start_daemon()
-        wait_until(broker_answers)
+        ensure_daemon()
     return _daemon_of_module
+
+
+def daemon_logs():
+    home = Path(os.environ["AIIDA_PATH"])
+    files = [*home.glob("daemon/log/*.log"), *home.glob("*/*/broker.log"), *home.glob("*/*/broker.status")]
+    return "\n".join(f"{file.name}: {file.read_text()[-2000:]}" for file in files)
 
 
 def wait_until(condition, timeout=120, interval=0.2):
@@ -181,8 +180,7 @@ def wait_until(condition, timeout=120, interval=0.2):
     deadline = time.monotonic() + timeout
     while not (result := condition() if callable(condition) else condition.is_terminated and condition):
         if time.monotonic() > deadline:
-            logs = Path(os.environ["AIIDA_PATH"]).glob("daemon/log/aiida-*.log")
-            pytest.fail(f"{condition} after {timeout} s\n" + "".join(log.read_text()[-4000:] for log in logs))
+            pytest.fail(f"{condition} after {timeout} s\n{daemon_logs()}")
         time.sleep(interval)
     return result
 

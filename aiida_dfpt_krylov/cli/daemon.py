@@ -1,27 +1,38 @@
 """Having a daemon to submit to, also after the last one was killed."""
 
 import fcntl
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessState
 from aiida.engine.daemon.client import (
     DaemonClient,
+    DaemonException,
     DaemonNotRunningException,
     DaemonStalePidException,
     DaemonTimeoutException,
     get_daemon_client,
 )
 from aiida.engine.processes.control import get_process_tasks
-from aiida.manage import get_config, get_manager
+from aiida.manage import get_manager
+
+from aiida_dfpt_krylov.calculations.broker import address_file
+from aiida_dfpt_krylov.calculations.cores import LOCK_DIR_VARIABLE
+from aiida_dfpt_krylov.calculations.folders import SCRATCH_VARIABLE
 
 _PATIENCE_SECONDS = 60
-_CONNECTION_ATTEMPTS = 6
+_WORKER_SECONDS = 30
 
 
 def ensure_daemon() -> bool:
-    """Start the loaded profile's daemon unless it runs, wait for its broker, and tell whether it had to be started."""
+    """Start the loaded profile's daemon unless it runs, and tell whether it had to be started."""
     client = get_daemon_client()
     # Two commands that both mended what a dead daemon left would have a process run twice.
     with Path(client.circus_pid_file).with_suffix(".dfpt-krylov.lock").open("w") as lock:
@@ -30,8 +41,9 @@ def ensure_daemon() -> bool:
             return False
         _forget_dead_broker()
         unsent, unsealed = _never_sent(), _ended_unsealed()
-        client.start_daemon(timeout=_PATIENCE_SECONDS)
-        _wait_for_broker()
+        _start(client)
+        if address_file():
+            _wait_for_worker(client)
         for pk in unsent:
             get_manager().get_process_controller().continue_process(pk, no_reply=True)
         for node in unsealed:  # Only now: a process that was just ending in the foreground has sealed itself.
@@ -50,24 +62,54 @@ def _is_running(client: DaemonClient) -> bool:
     return True
 
 
-def _wait_for_broker() -> None:
-    """On a busy machine the daemon's broker takes longer to start than AiiDA waits for it."""
-    for _ in range(_CONNECTION_ATTEMPTS):
-        with suppress(ConnectionError):
-            get_manager().get_communicator()
+def _start(client: DaemonClient) -> None:
+    """In an empty folder: a ZeroMQ broker that finds its address file empty deletes all in its working directory."""
+    folder = Path(client.circus_pid_file).with_suffix(".dfpt-krylov.cwd")
+    folder.mkdir(exist_ok=True)
+    environment = client.get_env() | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    for name in ("AIIDA_PATH", LOCK_DIR_VARIABLE, SCRATCH_VARIABLE):
+        if environment.get(name):
+            environment[name] = os.path.abspath(environment[name])
+    verdi = [sys.executable, "-m", "aiida", "--profile", client.profile.name]
+    command = [*verdi, "daemon", "start", "--timeout", str(_PATIENCE_SECONDS)]
+    ended = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
+    if ended.returncode:
+        raise DaemonException(ended.stderr.strip() or ended.stdout.strip())
+
+
+def _wait_for_worker(client: DaemonClient) -> None:
+    """A ZeroMQ worker that has missed its broker says nothing, and what was submitted would wait for ever."""
+    broker, started = get_manager().get_broker(), time.time()
+    assert broker is not None
+
+    def has_worker() -> bool:
+        status: dict[str, Any] = dict(broker.probe_service_status())
+        return status.get("timestamp", 0) > started and status["task_subscribers"] > 0  # not a killed broker's status
+
+    if _within(_PATIENCE_SECONDS, broker.check_service_reachable):
+        if _within(_WORKER_SECONDS, has_worker):
             return
+        client.restart_daemon(timeout=_PATIENCE_SECONDS)
+        if _within(_PATIENCE_SECONDS, has_worker):
+            return
+    client.stop_daemon(timeout=_PATIENCE_SECONDS)
+    raise DaemonException(f"no worker reached its broker, so it was stopped; the log is {client.daemon_log_file}")
 
 
-def _has_zeromq() -> bool:
-    profile = get_manager().get_profile()
-    return profile is not None and profile.process_control_backend == "core.zeromq"
+def _within(seconds: float, condition: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        time.sleep(0.2)
+        if condition():
+            return True
+    return False
 
 
 def _forget_dead_broker() -> None:
     """A killed ZeroMQ broker leaves its address behind, and a new worker that reads it first never gets any work."""
-    profile, broker = get_manager().get_profile(), get_manager().get_broker()
-    if profile and _has_zeromq() and broker and not broker.check_service_reachable():
-        Path(get_config().filepaths(profile)["broker_service"]["dir"], "broker.sockets").unlink(missing_ok=True)
+    file, broker = address_file(), get_manager().get_broker()
+    if file and broker and not broker.check_service_reachable():
+        file.unlink(missing_ok=True)
 
 
 def _unsealed_processes(*states: ProcessState) -> list[orm.ProcessNode]:
@@ -91,6 +133,6 @@ def _never_sent() -> set[int]:
     broker = get_manager().get_broker()
     if not created or broker is None:
         return set()
-    if _has_zeromq() and broker.check_service_reachable():  # Listing its tasks would rearrange them under it.
+    if address_file() and broker.check_service_reachable():  # Listing its tasks would rearrange them under it.
         return set()
     return created - set(get_process_tasks(broker))

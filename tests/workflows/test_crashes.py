@@ -5,11 +5,13 @@ import os
 from itertools import count
 from pathlib import Path
 
+import psutil
 import pytest
 from aiida.engine import submit
 from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 
+from aiida_dfpt_krylov.calculations.broker import address_file
 from aiida_dfpt_krylov.cli.daemon import ensure_daemon
 from aiida_dfpt_krylov.workflows import ScreeningWorkChain
 from tests.workflows.cases import aluminium, calculations, kill_daemon, tiny
@@ -26,9 +28,11 @@ def _crash_hook():
 
 @pytest.fixture
 def crashed_screening(daemon, wait_for):
-    def launch(within, commit):
+    def launch(within, commit, *orders):
         home = Path(os.environ["AIIDA_PATH"])
         (home / "crashed.txt").unlink(missing_ok=True)
+        for name in orders:
+            (home / name).touch()
         (home / "crash.json").write_text(json.dumps({"within": within, "commit": commit}))
         crystals = [aluminium(next(LATTICE_CONSTANTS))]
         node = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
@@ -36,6 +40,12 @@ def crashed_screening(daemon, wait_for):
         return node
 
     return launch
+
+
+@pytest.fixture
+def _zeromq(profile):
+    if address_file() is None:
+        pytest.skip("concerns the ZeroMQ broker alone")
 
 
 def restart(daemon):
@@ -58,6 +68,13 @@ def test_a_calculation_that_had_stored_its_folder_but_not_its_checkpoint(crashed
     assert_computed_once(wait_for(crashed_screening(["ScfCalculation.update_outputs"], 1)))
 
 
+@pytest.mark.usefixtures("_zeromq")
+def test_a_death_that_the_broker_overlooks(crashed_screening, wait_for):
+    screening = crashed_screening(["ScfCalculation.update_outputs"], 1, "overlook")
+    assert_computed_once(wait_for(screening, timeout=60))
+    assert not Path(os.environ["AIIDA_PATH"], "overlook").exists()
+
+
 def test_a_child_that_never_reached_the_broker(crashed_screening, daemon, wait_for):
     screening = crashed_screening(["ScfWorkChain.submit_once", "WorkChainNode.set_checkpoint"], 1)
     restart(daemon)
@@ -71,3 +88,32 @@ def test_a_process_that_had_ended_but_was_not_sealed_can_be_archived(crashed_scr
     restart(daemon)
     assert_computed_once(screening)
     assert create_archive([screening], filename=tmp_path / "screening.aiida").is_file()
+
+
+@pytest.mark.usefixtures("_zeromq")
+def test_a_first_worker_that_never_connects_is_replaced(daemon, wait_for, monkeypatch):
+    monkeypatch.setattr("aiida_dfpt_krylov.cli.daemon._WORKER_SECONDS", 5)
+    order = Path(os.environ["AIIDA_PATH"], "hang")
+    order.touch()
+    restart(daemon)
+    assert not order.exists()
+    crystals = [aluminium(next(LATTICE_CONSTANTS))]
+    screening = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
+    assert_computed_once(wait_for(screening, timeout=60))
+
+
+@pytest.mark.usefixtures("_zeromq")
+def test_a_broker_that_died_on_a_full_disk_deletes_none_of_the_users_files(daemon, wait_for, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    Path("Si.cif").touch()
+    restart(daemon)
+    (broker,) = [child for child in psutil.Process(daemon.get_daemon_pid()).children() if "broker" in child.cmdline()]
+    folder = Path(broker.cwd())  # what follows may empty it
+    assert folder.samefile(tmp_path) or Path(os.environ["AIIDA_PATH"]).resolve() in folder.parents
+    try:
+        address_file().write_text("")
+        broker.kill()
+        wait_for(address_file().read_text)
+    finally:
+        restart(daemon)  # its worker knows only the old address
+    assert (tmp_path / "Si.cif").exists()

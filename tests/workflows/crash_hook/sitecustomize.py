@@ -2,12 +2,16 @@
 
 `crash.json` in AIIDA_PATH orders it: {"within": names, "commit": n} is the n-th commit that writes something under
 all of those names, each a `Class.method` on the stack. The file then becomes `crashed.txt`, which holds that stack.
+
+Two more files order what otherwise happens by chance, and are deleted when it has happened. With `overlook` the ZeroMQ
+broker fails to notice that crash. With `hang` the next worker never connects.
 """
 
 import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 uncommitted = []
@@ -44,8 +48,30 @@ def count_down(session):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+def take_order(name):
+    file = Path(os.environ["AIIDA_PATH"], name)
+    ordered = file.exists()
+    file.unlink(missing_ok=True)
+    return ordered
+
+
+def unless_overlooked(look_for_dead_workers):
+    def look(server):
+        if not (Path(os.environ["AIIDA_PATH"], "crashed.txt").exists() and take_order("overlook")):
+            look_for_dead_workers(server)
+
+    return look
+
+
+if "daemon broker" in " ".join(sys.orig_argv):
+    from aiida.brokers.zeromq.server import ZeromqBrokerServer
+
+    ZeromqBrokerServer._probe_workers = unless_overlooked(ZeromqBrokerServer._probe_workers)
+
 if sys.orig_argv[-2:] == ["daemon", "worker"]:
     from sqlalchemy import Engine, event, orm
 
+    if take_order("hang"):
+        time.sleep(600)
     event.listen(Engine, "before_cursor_execute", note_write)
     event.listen(orm.Session, "after_commit", count_down)
