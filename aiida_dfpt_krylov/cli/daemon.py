@@ -28,7 +28,8 @@ from aiida_dfpt_krylov.calculations.cores import LOCK_DIR_VARIABLE
 from aiida_dfpt_krylov.calculations.folders import SCRATCH_VARIABLE
 
 _PATIENCE_SECONDS = 60
-_WORKER_SECONDS = 30
+_FIRST_WORKER_SECONDS = 30
+_SECOND_WORKER_SECONDS = 60
 
 
 def ensure_daemon() -> bool:
@@ -87,10 +88,10 @@ def _wait_for_worker(client: DaemonClient) -> None:
         return status.get("timestamp", 0) > started and status["task_subscribers"] > 0  # not a killed broker's status
 
     if _within(_PATIENCE_SECONDS, broker.check_service_reachable):
-        if _within(_WORKER_SECONDS, has_worker):
+        if _within(_FIRST_WORKER_SECONDS, has_worker):
             return
         client.restart_daemon(timeout=_PATIENCE_SECONDS)
-        if _within(_PATIENCE_SECONDS, has_worker):
+        if _within(_SECOND_WORKER_SECONDS, has_worker):
             return
     client.stop_daemon(timeout=_PATIENCE_SECONDS)
     raise DaemonException(f"no worker reached its broker, so it was stopped; the log is {client.daemon_log_file}")

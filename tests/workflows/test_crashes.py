@@ -8,6 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 from aiida.engine import submit
+from aiida.engine.daemon.client import DaemonException
 from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 
@@ -92,7 +93,7 @@ def test_a_process_that_had_ended_but_was_not_sealed_can_be_archived(crashed_scr
 
 @pytest.mark.usefixtures("_zeromq")
 def test_a_first_worker_that_never_connects_is_replaced(daemon, wait_for, monkeypatch):
-    monkeypatch.setattr("aiida_dfpt_krylov.cli.daemon._WORKER_SECONDS", 5)
+    monkeypatch.setattr("aiida_dfpt_krylov.cli.daemon._FIRST_WORKER_SECONDS", 5)
     order = Path(os.environ["AIIDA_PATH"], "hang")
     order.touch()
     restart(daemon)
@@ -100,6 +101,20 @@ def test_a_first_worker_that_never_connects_is_replaced(daemon, wait_for, monkey
     crystals = [aluminium(next(LATTICE_CONSTANTS))]
     screening = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
     assert_computed_once(wait_for(screening, timeout=60))
+
+
+@pytest.mark.usefixtures("_zeromq")
+def test_a_daemon_whose_workers_never_connect_is_stopped_and_reported(daemon, monkeypatch):
+    monkeypatch.setattr("aiida_dfpt_krylov.cli.daemon._FIRST_WORKER_SECONDS", 2)
+    monkeypatch.setattr("aiida_dfpt_krylov.cli.daemon._SECOND_WORKER_SECONDS", 2)
+    order = Path(os.environ["AIIDA_PATH"], "always hang")
+    order.touch()
+    try:
+        with pytest.raises(DaemonException, match="no worker reached its broker"):
+            restart(daemon)
+    finally:
+        order.unlink()
+    assert not daemon.is_daemon_running
 
 
 @pytest.mark.usefixtures("_zeromq")

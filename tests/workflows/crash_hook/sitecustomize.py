@@ -4,7 +4,7 @@
 all of those names, each a `Class.method` on the stack. The file then becomes `crashed.txt`, which holds that stack.
 
 Two more files order what otherwise happens by chance, and are deleted when it has happened. With `overlook` the ZeroMQ
-broker fails to notice that crash. With `hang` the next worker never connects.
+broker fails to notice that crash. With `hang` the next worker never connects. While `always hang` exists, none does.
 """
 
 import json
@@ -71,7 +71,7 @@ if "daemon broker" in " ".join(sys.orig_argv):
 if sys.orig_argv[-2:] == ["daemon", "worker"]:
     from sqlalchemy import Engine, event, orm
 
-    if take_order("hang"):
+    if take_order("hang") or Path(os.environ["AIIDA_PATH"], "always hang").exists():
         time.sleep(600)
     event.listen(Engine, "before_cursor_execute", note_write)
     event.listen(orm.Session, "after_commit", count_down)
