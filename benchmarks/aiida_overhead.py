@@ -79,11 +79,12 @@ def aiida_cpu_seconds(supervisor: psutil.Process) -> float:
 def measure(home: Path, rounds: int) -> dict[str, dict[str, float]]:
     from aiida.manage import get_manager
 
+    from aiida_dfpt_krylov.cli.daemon import ensure_daemon
     from aiida_dfpt_krylov.cli.profile import load_profile
 
     load_profile(None, create=True)
     daemon = get_manager().get_daemon_client()
-    daemon.start_daemon(timeout=60)
+    ensure_daemon()
     try:
         ways = ways_to_run(home)
         logging.disable(logging.WARNING)
