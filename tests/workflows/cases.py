@@ -38,8 +38,14 @@ def count_nodes():
     return orm.QueryBuilder().append(orm.Node).count()
 
 
-def kill_daemon(client):
+def kill_and_restart(client):
     """As a power cut would: the supervisor, the broker, the workers and their engines, with no chance to clean up."""
+    from aiida.manage import get_manager
+
+    from aiida_dfpt_krylov.cli.daemon import ensure_daemon
+
+    get_manager().reset_broker()
+    get_manager().reset_runner()
     assert client.get_daemon_pid(), "no daemon runs, and psutil would take None for this process"
     supervisor = psutil.Process(client.get_daemon_pid())
     processes = [supervisor, *supervisor.children(recursive=True)]
@@ -47,3 +53,4 @@ def kill_daemon(client):
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
     psutil.wait_procs(processes, timeout=10)
+    assert ensure_daemon()

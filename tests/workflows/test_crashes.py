@@ -9,13 +9,11 @@ import psutil
 import pytest
 from aiida.engine import submit
 from aiida.engine.daemon.client import DaemonException
-from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 
 from aiida_dfpt_krylov.calculations.broker import address_file
-from aiida_dfpt_krylov.cli.daemon import ensure_daemon
 from aiida_dfpt_krylov.workflows import ScreeningWorkChain
-from tests.workflows.cases import aluminium, calculations, kill_daemon, tiny
+from tests.workflows.cases import aluminium, calculations, kill_and_restart, tiny
 
 LATTICE_CONSTANTS = count(4.021, 0.001)  # a screening would take over a run that another test has done
 
@@ -49,13 +47,6 @@ def _zeromq(profile):
         pytest.skip("concerns the ZeroMQ broker alone")
 
 
-def restart(daemon):
-    get_manager().reset_broker()
-    get_manager().reset_runner()
-    kill_daemon(daemon)
-    assert ensure_daemon()
-
-
 def assert_computed_once(screening):
     assert screening.is_finished_ok, screening.exit_message
     assert [node.is_finished_ok for node in calculations(screening, "scf")] == [True]
@@ -78,7 +69,7 @@ def test_a_death_that_the_broker_overlooks(crashed_screening, wait_for):
 
 def test_a_child_that_never_reached_the_broker(crashed_screening, daemon, wait_for):
     screening = crashed_screening(["ScfWorkChain.submit_once", "WorkChainNode.set_checkpoint"], 1)
-    restart(daemon)
+    kill_and_restart(daemon)
     assert_computed_once(wait_for(screening, timeout=60))
 
 
@@ -86,7 +77,7 @@ def test_a_process_that_had_ended_but_was_not_sealed_can_be_archived(crashed_scr
     screening = wait_for(crashed_screening(["ScfCalculation.on_terminated"], 1))
     wait_for(lambda: screening.is_sealed)
     assert not calculations(screening, "scf")[0].is_sealed
-    restart(daemon)
+    kill_and_restart(daemon)
     assert_computed_once(screening)
     assert create_archive([screening], filename=tmp_path / "screening.aiida").is_file()
 
@@ -96,7 +87,7 @@ def test_a_first_worker_that_never_connects_is_replaced(daemon, wait_for, monkey
     monkeypatch.setattr("aiida_dfpt_krylov.cli.daemon._FIRST_WORKER_SECONDS", 5)
     order = Path(os.environ["AIIDA_PATH"], "hang")
     order.touch()
-    restart(daemon)
+    kill_and_restart(daemon)
     assert not order.exists()
     crystals = [aluminium(next(LATTICE_CONSTANTS))]
     screening = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
@@ -111,7 +102,7 @@ def test_a_daemon_whose_workers_never_connect_is_stopped_and_reported(daemon, mo
     order.touch()
     try:
         with pytest.raises(DaemonException, match="no worker reached its broker"):
-            restart(daemon)
+            kill_and_restart(daemon)
     finally:
         order.unlink()
     assert not daemon.is_daemon_running
@@ -121,7 +112,7 @@ def test_a_daemon_whose_workers_never_connect_is_stopped_and_reported(daemon, mo
 def test_a_broker_that_died_on_a_full_disk_deletes_none_of_the_users_files(daemon, wait_for, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     Path("Si.cif").touch()
-    restart(daemon)
+    kill_and_restart(daemon)
     (broker,) = [child for child in psutil.Process(daemon.get_daemon_pid()).children() if "broker" in child.cmdline()]
     folder = Path(broker.cwd())  # what follows may empty it
     assert folder.samefile(tmp_path) or Path(os.environ["AIIDA_PATH"]).resolve() in folder.parents
@@ -130,5 +121,5 @@ def test_a_broker_that_died_on_a_full_disk_deletes_none_of_the_users_files(daemo
         broker.kill()
         wait_for(address_file().read_text)
     finally:
-        restart(daemon)  # its worker knows only the old address
+        kill_and_restart(daemon)  # its worker knows only the old address
     assert (tmp_path / "Si.cif").exists()

@@ -7,12 +7,11 @@ from aiida.manage import get_manager
 from ase import Atoms
 from ase.build import bulk
 
-from aiida_dfpt_krylov.cli.daemon import ensure_daemon
 from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.workflows import ScreeningWorkChain, results_of
 from tests.pseudos.upf_writer import write_upf
-from tests.workflows.cases import aluminium, calculations, count_nodes, kill_daemon, run, silicon, tiny
+from tests.workflows.cases import aluminium, calculations, count_nodes, kill_and_restart, run, silicon, tiny
 
 pytestmark = pytest.mark.usefixtures("profile")
 
@@ -41,10 +40,7 @@ def test_a_screening_survives_its_daemon_and_is_completed_by_a_second_launch(dae
     first = submit(builder)
     wait_for(lambda: any(node.is_finished_ok for node in calculations(first, "scf")))
     assert not first.is_terminated
-    get_manager().reset_broker()
-    get_manager().reset_runner()
-    kill_daemon(daemon)
-    assert ensure_daemon()
+    kill_and_restart(daemon)
     impatient = submit(builder)
     wait_for(lambda: first.is_terminated and impatient.is_terminated, timeout=240)
     assert rows(impatient) == rows(first)
