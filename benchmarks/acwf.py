@@ -17,8 +17,8 @@ import numpy as np
 from ase.data import atomic_numbers
 from common import RESULTS, load_rows, save_row
 
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 
 FILE = RESULTS / "acwf.json"
 SPACINGS = (0.17, 0.12, 0.08, 0.06)

@@ -4,10 +4,10 @@ import json
 import platform
 from pathlib import Path
 
-from aiida_dfpt_krylov.job.outcome import Status, StepOutcome, UnreadableOutcome, atomic_file
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.schema import Job
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome, UnreadableOutcome, atomic_file
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.job.steps import run_step
 
 RESULTS = Path(__file__).parent / "results"

@@ -15,8 +15,8 @@ import numpy as np
 from common import RESULTS, load_rows, save_row
 from whole_crystals import CRYSTALS
 
-from aiida_dfpt_krylov.job.estimate import dry_run
-from aiida_dfpt_krylov.job.files import make_job
+from aiida_dfpt_krylov.job.planning.estimate import dry_run
+from aiida_dfpt_krylov.job.planning.files import make_job
 
 JOB = {"task": "phonons", "model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"memory_gib": 500}}
 SAMPLE, WHOLE_DATABASE, ATOMS_OF_THE_OTHERS = 40, 1521, 9

@@ -15,12 +15,12 @@ from ase.build import bulk
 from common import RESULTS, save_row
 
 from aiida_dfpt_krylov.engine.parallel import Team
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.outcome import StepOutcome
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.system import final_system
+from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
+from aiida_dfpt_krylov.job.execution.system import final_system
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.steps import StepRequest
 
 CRYSTALS = {"MgO": bulk("MgO", "rocksalt", a=4.25), "NaCl": bulk("NaCl", "rocksalt", a=5.69), "Cu": bulk("Cu", a=3.63)}
 

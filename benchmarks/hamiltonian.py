@@ -16,10 +16,10 @@ from aiida_dfpt_krylov.engine.hamiltonian import Hamiltonian, KpointHamiltonian
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.scf.bands import random_orbitals
 from aiida_dfpt_krylov.engine.scf.guess import superposed_atoms
-from aiida_dfpt_krylov.job.files import load_job
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.steps.system import final_system
+from aiida_dfpt_krylov.job.execution.system import final_system
+from aiida_dfpt_krylov.job.planning.files import load_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 
 
 def scipy_round_trip(waves, potential):

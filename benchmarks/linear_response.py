@@ -21,8 +21,8 @@ from speed import BIN, timed
 
 from aiida_dfpt_krylov.analysis.elastic import sound_velocities
 from aiida_dfpt_krylov.engine.units import PER_CM_PER_HARTREE, THZ_PER_HARTREE
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 
 ENTRIES = {"c11": (0, 0), "c12": (0, 1), "c13": (0, 2), "c33": (2, 2), "c44": (3, 3)}
 SILICON = {"structure": bulk("Si", a=5.39), "model": {"functional": "lda"}, "basis": {"ecut_ha": 14}}

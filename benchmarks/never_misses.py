@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from common import RESULTS, load_rows, save_row, solve_dyson
 
-from aiida_dfpt_krylov.job.files import make_job
+from aiida_dfpt_krylov.job.planning.files import make_job
 
 FCC = (1 - np.eye(3)) / 2
 METAL = {"smearing": "fermi-dirac", "temperature_ha": 0.005}

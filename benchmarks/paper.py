@@ -14,7 +14,7 @@ from pathlib import Path
 
 from common import RESULTS, load_rows, save_row, solve_dyson
 
-from aiida_dfpt_krylov.job.files import load_job
+from aiida_dfpt_krylov.job.planning.files import load_job
 
 JOBS = Path(__file__).parents[1] / "examples" / "paper"
 

@@ -23,13 +23,13 @@ from pathlib import Path
 import numpy as np
 from common import RESULTS, load_rows, save_row
 
-from aiida_dfpt_krylov.job.estimate import dry_run
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.execution.system import input_crystal
+from aiida_dfpt_krylov.job.planning.estimate import dry_run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.steps import run_step
-from aiida_dfpt_krylov.job.steps.system import input_crystal
 from aiida_dfpt_krylov.structures import as_structure, to_atoms
 from aiida_dfpt_krylov.structures.symmetry import rotations
 

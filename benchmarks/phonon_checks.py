@@ -19,10 +19,10 @@ from ase import Atoms
 from ase.build import bulk
 
 from aiida_dfpt_krylov.analysis.phonons.force_constants import frequencies_thz, with_sum_rule
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.protocols import protocol_names, resolve
-from aiida_dfpt_krylov.job.results import TaskResult
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.assemble import TaskResult
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.resolve import protocol_names, resolve
+from aiida_dfpt_krylov.job.planning.runner import run
 
 RESULTS = Path(__file__).parent / "results" / "phonon_checks.json"
 MEASURED_SILICON_THZ = 15.5

@@ -12,8 +12,8 @@ from pathlib import Path
 from common import RESULTS, save_row
 from speed_cases import CASES
 
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 
 PARTS = {
     "orbital_transforms": [("fused.py", "_run")],

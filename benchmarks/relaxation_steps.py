@@ -13,8 +13,8 @@ from ase.optimize import BFGS
 from ase.units import Bohr, GPa, Hartree
 from common import RESULTS, save_row
 
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 
 CRYSTALS = {
     "Si": (bulk("Si", a=5.56), [3, 3, 3]),

@@ -21,11 +21,11 @@ from common import RESULTS, load_rows, save_row
 from aiida_dfpt_krylov.analysis.phonons.force_constants import frequencies_thz, with_sum_rule
 from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
 from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.outcome import OUTCOME_FILE, StepOutcome
-from aiida_dfpt_krylov.job.plan import stages
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.execution.outcome import OUTCOME_FILE, StepOutcome
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import Plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
 
 FILE = RESULTS / "stated_errors.json"
 KEYS = ("frequency_thz", "epsilon_relative")
@@ -108,9 +108,9 @@ def cost_in_plain_runs(atoms: Atoms, keys: dict, folder: Path) -> float:
     """The steps of the last level are those of a plain run, whose ground state would start cold and cost more."""
     finished = (file.parent for file in folder.glob(f"*/{OUTCOME_FILE}"))
     outcomes = {step.name.rpartition("-")[0]: StepOutcome.read(step) for step in finished}
-    refinement = stages(resolve(job_for(atoms, **keys)), outcomes).refinement
-    whole = sum(outcomes[step.name].results["cpu_seconds"] for step in refinement.steps)
-    return whole / sum(outcome.results["cpu_seconds"] for outcome in refinement.final.outcomes.values())
+    planned = Plan(resolve(job_for(atoms, **keys)), outcomes)
+    whole = sum(outcomes[step.name].results["cpu_seconds"] for step in planned.steps)
+    return whole / sum(step.results["cpu_seconds"] for step in planned.main.steps.values())
 
 
 def on_mesh(q: np.ndarray, sizes: np.ndarray, qmesh: list[int]) -> np.ndarray:

@@ -19,9 +19,9 @@ from ase.build import bulk
 from common import RESULTS, save_row
 from speed import BIN, timed
 
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
 
 FCC_POINTS = [[0.5, 0, 0.5], [0.5, 0.5, 0.5], [0.375, 0.375, 0.75], [0.125, 0, 0.125], [0.35, 0.35, 0.35]]
 HEXAGONAL_POINTS = [[0.5, 0, 0], [0.125, 0, 0], [0, 0, 0.25], [0.2, 0.2, 0]]

@@ -6,7 +6,7 @@ from ase.data import atomic_numbers
 
 from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
 from aiida_dfpt_krylov.engine.pseudos.gth_table import gth_names
-from aiida_dfpt_krylov.job.cutoffs import CRITERIA, TABLE, measure_cutoffs
+from aiida_dfpt_krylov.job.pseudos.cutoffs import CRITERIA, TABLE, measure_cutoffs
 
 
 def main() -> None:

@@ -7,12 +7,13 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from aiida_dfpt_krylov.job.protocols import protocol_names, protocol_values
-from aiida_dfpt_krylov.job.result_keys import GROUPS
-from aiida_dfpt_krylov.job.schema import SECTIONS, Job, Structure
+from aiida_dfpt_krylov.job.planning.resolve import protocol_names, protocol_values
+from aiida_dfpt_krylov.job.planning.result_keys import GROUPS
+from aiida_dfpt_krylov.job.planning.schema import SECTIONS, Job
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.parsing import limits
 from aiida_dfpt_krylov.parsing.validation import Section
+from aiida_dfpt_krylov.structures.structure import Structure
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
@@ -36,6 +37,8 @@ PROTOCOL_KEYS = {
     "simple_metal_phonon_range_angstrom": "The same for a metal of s and p elements only",
     "q_spacing_per_angstrom": "Largest step of `phonons.qmesh`, per angstrom with 2 pi",
     "scf_tolerance": "`scf.tolerance`",
+    "qpoint_tolerance": "`response.tolerance`, DFPT at one q",
+    "qpoint_relative_tolerance": "Or this share of the response's norm, if larger",
 } | {key: value.meaning for task in TASKS.values() for key, value in task.protocol.items()}
 
 PROTOCOL_NOTES = """[Meshes](meshes.md) says how the k and q meshes follow from these values.

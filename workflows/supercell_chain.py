@@ -3,7 +3,7 @@
 import click
 
 from aiida_dfpt_krylov.cli.launch import launch, launch_options, open_profile
-from aiida_dfpt_krylov.job.files import load_job
+from aiida_dfpt_krylov.job.planning.files import load_job
 from aiida_dfpt_krylov.workflows.jobs import builder_for
 
 

@@ -15,6 +15,7 @@ from aiida_dfpt_krylov.engine.units import (
     COULOMB_M2_PER_E_BOHR2,
     GPA_PER_HARTREE_PER_BOHR3,
 )
+from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
 
 from .phonons.force_constants import with_sum_rule
@@ -33,7 +34,7 @@ class AtomicRelaxation(NamedTuple):
     """[3N, strain], in bohr."""
     stable: bool
     """False if a strain pushes the atoms along a displacement that lowers the energy."""
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def full_tensor(voigt: ArrayLike) -> np.ndarray:
@@ -70,7 +71,7 @@ def relax_atoms(internal_strain: np.ndarray, gamma_force_constants: np.ndarray |
         "that mode out"
     )
     warning = f"An optical mode at Gamma is unstable. {consequence}. Relax the structure along that mode."
-    return AtomicRelaxation(displacements, stable, [warning])
+    return AtomicRelaxation(displacements, stable, [Notice("soft_mode_at_gamma", warning)])
 
 
 def elastic_analysis(
@@ -83,7 +84,7 @@ def elastic_analysis(
 ) -> dict[str, Any]:
     """`dielectric` holds the raw `born_charges` and `piezoelectric_clamped_c_m2` of an insulator."""
     volume, clamped = abs(np.linalg.det(structure.cell_bohr)), np.array(clamped_gpa)
-    displacements, atoms_hold, warnings = relax_atoms(internal_strain, gamma_force_constants)
+    displacements, atoms_hold, notices = relax_atoms(internal_strain, gamma_force_constants)
     relaxed = clamped - GPA_PER_HARTREE_PER_BOHR3 / volume * internal_strain.T @ displacements
     tensors = {"elastic": relaxed, "elastic_clamped": clamped}
     if dielectric is not None:
@@ -92,11 +93,15 @@ def elastic_analysis(
         tensors |= {"piezoelectric": electronic + ionic, "piezoelectric_clamped": electronic}
     results = (_of_sheet if sheet else _of_bulk)(structure, tensors, atoms_hold)
     if atoms_hold and not results["mechanically_stable"]:
-        warnings.append(
-            "The crystal is mechanically unstable: its elastic tensor has a negative eigenvalue, so some strain lowers "
-            "the energy, and there are no moduli or sound velocities. In a metal, check first with more k-points."
+        notices.append(
+            Notice(
+                "mechanically_unstable",
+                "The crystal is mechanically unstable: its elastic tensor has a negative eigenvalue, so some strain "
+                "lowers the energy, and there are no moduli or sound velocities. In a metal, check first with more "
+                "k-points.",
+            )
         )
-    return results | {"internal_strain_ha_bohr": internal_strain.reshape(-1, 3, 6).tolist(), "warnings": warnings}
+    return results | {"internal_strain_ha_bohr": internal_strain.reshape(-1, 3, 6).tolist()} | notice_keys(notices)
 
 
 def _of_bulk(structure: Structure, tensors: Mapping[str, np.ndarray], atoms_hold: bool) -> dict[str, Any]:

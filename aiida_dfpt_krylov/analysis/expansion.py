@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial, polynomial
 
+from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
 
 from .phonons.interpolation import Interpolation
@@ -51,7 +52,7 @@ def expansion_analysis(
         "sampled_volumes_angstrom3": np.sort(volumes).tolist(),
         "sampled_pressures_gpa": pressures[volumes.argsort()].tolist(),
         "static_bulk_modulus_gpa": float(-volumes[0] * _static_pressure(volumes, pressures, volumes[0])[1]),
-        "warnings": _warnings(curves, temperatures),
+        **notice_keys(_notices(curves, temperatures)),
     }
     arrays = {
         "band_gruneisen": mode_gruneisen(samples, _off_gamma(harmonic["band_qpoints"], harmonic["band_distances"]))
@@ -165,17 +166,23 @@ def quasi_harmonic(
     return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
 
 
-def _warnings(curves: Mapping[str, np.ndarray], wanted: np.ndarray) -> list[str]:
+def _notices(curves: Mapping[str, np.ndarray], wanted: np.ndarray) -> list[Notice]:
     reached, bulk = curves["expansion_temperatures_k"], curves["bulk_modulus_isothermal_gpa"]
-    warnings = []
+    notices = []
     if len(reached) < len(wanted):
-        warnings.append(
-            f"From {wanted[len(reached)]:.0f} K on, the free energy has no minimum among the volumes computed, so "
-            "the curves end there. Extend expansion.volume_changes, unless the crystal is near melting."
+        notices.append(
+            Notice(
+                "expansion_out_of_range",
+                f"From {wanted[len(reached)]:.0f} K on, the free energy has no minimum among the volumes computed, so "
+                "the curves end there. Extend expansion.volume_changes, unless the crystal is near melting.",
+            )
         )
     if len(reached) and (soft := reached[bulk < (1 - _LARGE_SOFTENING) * bulk[0]]).size:
-        warnings.append(
-            f"By {soft[0]:.0f} K the bulk modulus has fallen by {_LARGE_SOFTENING:.0%}. The quasi-harmonic "
-            "approximation usually overestimates the expansion of a crystal that softens this much."
+        notices.append(
+            Notice(
+                "expansion_softening",
+                f"By {soft[0]:.0f} K the bulk modulus has fallen by {_LARGE_SOFTENING:.0%}. The quasi-harmonic "
+                "approximation usually overestimates the expansion of a crystal that softens this much.",
+            )
         )
-    return warnings
+    return notices

@@ -16,6 +16,7 @@ from aiida_dfpt_krylov.engine.units import (
     PER_CM_PER_HARTREE,
     VOLTS_PER_PM_PER_ATOMIC_FIELD,
 )
+from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
@@ -122,7 +123,7 @@ def raman_analysis(
     if arrays["raman_spectrum"].any():
         results["raman_strongest_line_per_cm"] = arrays["wave_numbers_per_cm"][arrays["raman_spectrum"].argmax()]
     results = {key: np.asarray(value).tolist() for key, value in results.items()}
-    return results | {"warnings": _warnings(modes, "raman_strongest_line_per_cm" in results)}, arrays
+    return results | notice_keys(_notices(modes, "raman_strongest_line_per_cm" in results)), arrays
 
 
 def _invariants(modes: Vibrations) -> tuple[np.ndarray, np.ndarray]:
@@ -209,12 +210,15 @@ def _powder_lines(modes: Vibrations, medium: Medium) -> tuple[np.ndarray, np.nda
     return np.concatenate(frequencies), unit * np.concatenate(strengths)
 
 
-def _warnings(modes: Vibrations, has_lines: bool) -> list[str]:
-    warnings = []
+def _notices(modes: Vibrations, has_lines: bool) -> list[Notice]:
+    notices = []
     if (soft := int((modes.per_cm < LOWEST_LINE_PER_CM).sum())) > 0:
-        warnings.append(
-            f"The spectra leave out {soft} mode(s) that are imaginary or below {LOWEST_LINE_PER_CM:g} cm⁻¹."
+        notices.append(
+            Notice(
+                "modes_left_out",
+                f"The spectra leave out {soft} mode(s) that are imaginary or below {LOWEST_LINE_PER_CM:g} cm⁻¹.",
+            )
         )
     if not has_lines:
-        warnings.append("No mode is Raman active, so there is no first-order Raman spectrum.")
-    return warnings
+        notices.append(Notice("no_raman_line", "No mode is Raman active, so there is no first-order Raman spectrum."))
+    return notices

@@ -21,7 +21,7 @@ from aiida_dfpt_krylov.calculations.cores import lock_folder
 from aiida_dfpt_krylov.calculations.inputs import REQUEST_FILE
 from aiida_dfpt_krylov.calculations.outputs import LOG_FILE
 from aiida_dfpt_krylov.engine.parallel.mpi import MPI_SIZE_VARIABLES, SRUN_SIZE_VARIABLE
-from aiida_dfpt_krylov.job.steps.memory_queue import QUEUE_VARIABLE
+from aiida_dfpt_krylov.job.execution.memory_queue import QUEUE_VARIABLE
 
 # -P keeps the current folder out of the module path.
 COMMAND = (sys.executable, "-P", "-c", "from aiida_dfpt_krylov.cli.engine_server import serve; serve()")

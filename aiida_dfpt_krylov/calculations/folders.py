@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.common import IntegrityError, NotExistent
 from aiida.manage import get_config, get_manager
 
+from aiida_dfpt_krylov.job.execution.storage import GROUND_STATE_FILE
 from aiida_dfpt_krylov.runtime.remote import delete_folders
 
 COMPUTER_LABEL = "dfpt-krylov-local"
@@ -54,8 +55,6 @@ def is_reachable(folder: orm.RemoteData, computer: orm.Computer) -> bool:
 
 def is_gone(folder: orm.RemoteData) -> bool:
     """Whether a ground state's orbitals are known to be gone. No connection is opened to find out."""
-    from aiida_dfpt_krylov.job.steps.storage import GROUND_STATE_FILE
-
     assert folder.computer is not None
     if folder.is_cleaned:
         return True

@@ -6,7 +6,6 @@ import os
 import sys
 import time
 from dataclasses import asdict
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +18,9 @@ from aiida_dfpt_krylov.calculations.folders import local_computer, new_work_fold
 from aiida_dfpt_krylov.calculations.inputs import write_request
 from aiida_dfpt_krylov.calculations.outputs import LOG_FILE, diagnose, read_outputs
 from aiida_dfpt_krylov.calculations.step import Step
-from aiida_dfpt_krylov.job.outcome import OUTCOME_FILE
-from aiida_dfpt_krylov.job.steps.memory import worker_count
-from aiida_dfpt_krylov.job.steps.memory_queue import WAITING
+from aiida_dfpt_krylov.job.execution.memory import worker_count
+from aiida_dfpt_krylov.job.execution.memory_queue import WAITING
+from aiida_dfpt_krylov.job.execution.outcome import OUTCOME_FILE
 from aiida_dfpt_krylov.runtime.calculations import SchedulerlessJob, WaitingForWork
 
 STATUS_SECONDS = 5
@@ -117,10 +116,3 @@ class InProcessStep(Step, SchedulerlessJob):
             self.report(f"the engine ended without a result; its last lines:\n{ending['log_tail']}")
             return diagnose(ending["log_tail"], ending["killed_by"], self.exit_codes)
         return exit_code
-
-
-def __getattr__(name: str) -> Any:
-    """Scripts and checkpoints of earlier releases look for the concrete calculations in this module."""
-    if name in ("ScfCalculation", "DysonCalculation", "QpointCalculation", "DielectricCalculation"):
-        return getattr(import_module("aiida_dfpt_krylov.calculations.kinds"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

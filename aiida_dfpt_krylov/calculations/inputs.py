@@ -9,7 +9,7 @@ from aiida import orm
 
 from aiida_dfpt_krylov.data import GthData, from_structure_data, pseudo_nodes, pseudo_sources
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.request import StepRequest
+from aiida_dfpt_krylov.job.steps import StepRequest
 
 REQUEST_FILE = "request.json"
 OWN_PORTS = {

@@ -1,6 +1,5 @@
 """The same steps as scheduler jobs. The code is the `dfpt-krylov-engine` executable."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from aiida.engine import CalcJobProcessSpec
 from aiida_dfpt_krylov.calculations.inputs import REQUEST_FILE, write_request
 from aiida_dfpt_krylov.calculations.outputs import LOG_FILE
 from aiida_dfpt_krylov.calculations.step import Step
-from aiida_dfpt_krylov.job.outcome import ARRAYS_FILE, OUTCOME_FILE
+from aiida_dfpt_krylov.job.execution.outcome import ARRAYS_FILE, OUTCOME_FILE
 
 WALLTIME_SHARE = 0.9
 """The engine stops at a checkpoint after this much of the job's time, before the scheduler kills it."""
@@ -67,10 +66,3 @@ class StepJob(Step):
             # This is for each machine. Without MPI the engine runs on the first machine alone.
             limits["memory_gib"] = kib / 2**20 * (ranks / on_first_machine if with_mpi else 1)
         return with_mpi, limits
-
-
-def __getattr__(name: str) -> Any:
-    """Scripts and checkpoints of earlier releases look for the concrete jobs in this module."""
-    if name in ("ScfJob", "DysonJob", "QpointJob", "DielectricJob"):
-        return getattr(import_module("aiida_dfpt_krylov.calculations.kinds"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

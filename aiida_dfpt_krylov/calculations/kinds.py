@@ -2,9 +2,8 @@
 
 from typing import Any, TypeVar
 
-from aiida_dfpt_krylov.calculations.in_process import InProcessStep
-from aiida_dfpt_krylov.calculations.jobs import StepJob
-from aiida_dfpt_krylov.job.process_types import class_name
+from aiida_dfpt_krylov.calculations import in_process, jobs
+from aiida_dfpt_krylov.data.process_types import class_name
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
 
 T = TypeVar("T", bound=type)
@@ -19,10 +18,14 @@ def named_subclass(base: T, name: str, suffix: str, doc: str, module: dict[str, 
 
 
 CALCULATIONS = {
-    name: named_subclass(InProcessStep, name, "Calculation", f"{kind.summary}.", globals(), kind=name)
+    name: named_subclass(in_process.InProcessStep, name, "Calculation", f"{kind.summary}.", globals(), kind=name)
     for name, kind in STEP_KINDS.items()
 }
 JOBS = {
-    name: named_subclass(StepJob, name, "Job", f"{kind.summary}, as a scheduler job.", globals(), kind=name)
+    name: named_subclass(jobs.StepJob, name, "Job", f"{kind.summary}, as a scheduler job.", globals(), kind=name)
     for name, kind in STEP_KINDS.items()
 }
+
+# Scripts and checkpoints of the first release look for these classes beside their bases.
+vars(in_process).update({made.__name__: made for made in CALCULATIONS.values()})
+vars(jobs).update({made.__name__: made for made in JOBS.values()})

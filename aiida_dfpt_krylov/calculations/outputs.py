@@ -10,7 +10,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ExitCodesNamespace
 
 from aiida_dfpt_krylov.data import to_structure_data
-from aiida_dfpt_krylov.job.outcome import OUTCOME_FILE, Status, StepOutcome, UnreadableOutcome
+from aiida_dfpt_krylov.job.execution.outcome import OUTCOME_FILE, Status, StepOutcome, UnreadableOutcome
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
 from aiida_dfpt_krylov.structures.structure import Structure
 

@@ -14,9 +14,9 @@ from aiida_dfpt_krylov.calculations.inputs import OWN_PORTS, REQUEST_FILE, parse
 from aiida_dfpt_krylov.calculations.outputs import LOG_FILE
 from aiida_dfpt_krylov.data import pseudo_nodes, to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.schema import Resources
-from aiida_dfpt_krylov.job.steps import ENGINE_VERSION, STEP_KINDS
+from aiida_dfpt_krylov.job.execution.identity import Identity
+from aiida_dfpt_krylov.job.settings.sections import Resources
+from aiida_dfpt_krylov.job.steps import STEP_KINDS, StepRequest, are_current
 from aiida_dfpt_krylov.runtime.process import PluginProcess
 
 EXIT_CODES = {
@@ -48,6 +48,10 @@ def validate_inputs(kind: str, inputs: Mapping[str, Any], port: PortNamespace) -
     except InputError as error:
         return str(error)
     return validate_calc_job(inputs, port)
+
+
+def _recorded(node: orm.ProcessNode) -> Identity:
+    return Identity.recorded(node.outputs.output_parameters.get_dict())
 
 
 class Step(PluginProcess, CalcJob):
@@ -108,8 +112,8 @@ class Step(PluginProcess, CalcJob):
 
     @classmethod
     def is_valid_cache(cls, node: orm.ProcessNode) -> bool:
-        """A ground state without its orbitals is of no use to the responses that follow it."""
-        if not node.is_finished_ok:
+        """A step of an older version is no use, nor one on top of it, nor a ground state without its orbitals."""
+        if not (node.is_finished_ok and are_current(_recorded(node).versions)):
             return False
         return not STEP_KINDS[cls.kind].stores_ground_state or not is_gone(node.outputs.remote_folder)
 
@@ -117,7 +121,7 @@ class Step(PluginProcess, CalcJob):
     def get_or_create_db_record(cls) -> orm.ProcessNode:
         node: Any = super().get_or_create_db_record()
         # AiiDA's hash covers attributes and inputs, but not the class of the process.
-        node.base.attributes.set("step", {"kind": cls.kind, "engine_version": ENGINE_VERSION})
+        node.base.attributes.set("step", {"kind": cls.kind, "version": STEP_KINDS[cls.kind].version})
         node.set_options({"input_filename": REQUEST_FILE, "output_filename": LOG_FILE})
         return node
 

@@ -128,8 +128,8 @@ def _progress(line: str) -> None:
 
 def _dry_run(path: str, keys: dict[str, Any]) -> dict[str, Any]:
     with uncollected():
-        from aiida_dfpt_krylov.job.estimate import dry_run
-        from aiida_dfpt_krylov.job.files import load_paths
+        from aiida_dfpt_krylov.job.planning.estimate import dry_run
+        from aiida_dfpt_krylov.job.planning.files import load_paths
 
     return dry_run(load_paths([path], keys))
 
@@ -137,11 +137,11 @@ def _dry_run(path: str, keys: dict[str, Any]) -> dict[str, Any]:
 def _run_job(path: str, keys: dict[str, Any], folder: Path | None) -> dict[str, Any]:
     with uncollected():
         from aiida_dfpt_krylov.engine.parallel import world
-        from aiida_dfpt_krylov.job.files import load_paths
+        from aiida_dfpt_krylov.job.planning.files import load_paths
 
         job = load_paths([path], keys)
 
-        from aiida_dfpt_krylov.job.run import run, save
+        from aiida_dfpt_krylov.job.planning.runner import run, save
 
     with _work_folder(folder) as work:
         result = run(job, work, _progress)
@@ -170,9 +170,8 @@ def _work_folder(kept: Path | None) -> Iterator[Path]:
 def _run_step(path: Path) -> dict[str, Any]:
     with uncollected():
         from aiida_dfpt_krylov.engine.parallel import world
-        from aiida_dfpt_krylov.job.outcome import OUTCOME_FILE, Status, StepOutcome
-        from aiida_dfpt_krylov.job.request import StepRequest
-        from aiida_dfpt_krylov.job.steps import check_step, run_step
+        from aiida_dfpt_krylov.job.execution.outcome import OUTCOME_FILE, Status, StepOutcome
+        from aiida_dfpt_krylov.job.steps import StepRequest, check_step, run_step
         from aiida_dfpt_krylov.parsing.documents import parse_document
         from aiida_dfpt_krylov.parsing.text import decode, read_bytes
 
@@ -185,7 +184,7 @@ def _run_step(path: Path) -> dict[str, Any]:
         check_step(request)
         outcome = run_step(request, folder, _progress)
     except InputError as error:
-        outcome = StepOutcome(Status.refused, str(error), {"converged": False, "warnings": []})
+        outcome = StepOutcome(Status.refused, str(error), {"converged": False, "warnings": [], "notices": []})
         if world().rank == 0:
             outcome.write(folder)
     if outcome.status == Status.converged:

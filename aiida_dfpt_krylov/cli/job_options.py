@@ -44,7 +44,7 @@ def dry_run_text(found: Mapping[str, Any]) -> str:
 
 
 def _name(run: Mapping[str, Any]) -> str:
-    from aiida_dfpt_krylov.job.sections import Sweep
+    from aiida_dfpt_krylov.job.settings.sections import Sweep
 
     return ", ".join(str(run[key]).rsplit("/", 1)[-1] for key in Sweep.model_fields if key in run)
 
@@ -59,14 +59,15 @@ def _choices(run: Mapping[str, Any], brief: bool = False) -> Iterator[tuple[str,
         yield "pseudopotentials", run["pseudo_table"]
     yield "cutoff", f"{settings['basis']['ecut_ha']:g} Ha"
     yield "k mesh", "x".join(map(str, settings["basis"]["kpoints"]))
-    if qmesh := (settings.get("phonons") or {}).get("qmesh"):
-        yield "q mesh", "x".join(map(str, qmesh))
+    for section in settings.values():
+        if isinstance(section, dict) and (qmesh := section.get("qmesh")):
+            yield "q mesh", "x".join(map(str, qmesh))
     yield "steps", str(len(run["steps"]))
     yield from _costs(run["estimate"])
 
 
 def _costs(estimate: Mapping[str, float]) -> Iterator[tuple[str, str]]:
-    from aiida_dfpt_krylov.job.steps.session import duration
+    from aiida_dfpt_krylov.job.execution.session import duration
 
     yield "processor time", duration(estimate["cpu_seconds"])
     yield "memory", f"{estimate['memory_gib']:.1f} GiB"

@@ -151,7 +151,7 @@ def _run(builder: "ProcessBuilder") -> dict[str, Any]:
 
 
 def _save_figures(node: "orm.ProcessNode", results: dict[str, Any]) -> dict[str, str]:
-    from aiida_dfpt_krylov.job.images import draw
+    from aiida_dfpt_krylov.job.results.images import draw
     from aiida_dfpt_krylov.job.tasks import TASKS
 
     if not results["converged"] or "output_arrays" not in node.outputs:

@@ -36,25 +36,25 @@ def install(sources: tuple[str, ...], functionals: tuple[str, ...]) -> None:
     Every file is checked against its checksum. The tables go to $DFPT_KRYLOV_DATA, or else to your data folder.
     Run again, the command repairs what is missing or damaged.
     """
-    from aiida_dfpt_krylov.job import pseudo_dojo, pseudo_install
+    from aiida_dfpt_krylov.job.pseudos import dojo, installation
 
     urls = [source for source in sources if source.lower().startswith(("http://", "https://"))]
     if urls and len(sources) > 1:
         raise click.UsageError("--from takes either one URL, or archives and folders")
     try:
         if sources and not urls:
-            pseudo_install.install_from_paths([Path(source).expanduser() for source in sources], functionals)
+            installation.install_from_paths([Path(source).expanduser() for source in sources], functionals)
         else:
-            url = urls[0] if urls else pseudo_install.SOURCE_URL
-            pseudo_install.install_from_network(functionals or _FUNCTIONALS, url, partial(click.echo, err=True))
+            url = urls[0] if urls else installation.SOURCE_URL
+            installation.install_from_network(functionals or _FUNCTIONALS, url, partial(click.echo, err=True))
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         raise SystemExit(2) from None
-    except pseudo_install.DownloadError as error:
+    except installation.DownloadError as error:
         raise click.ClickException(str(error)) from None
     except OSError as error:
         raise click.ClickException(
-            f"Cannot write to {pseudo_dojo.data_folder()}: {error.strerror}. Set DFPT_KRYLOV_DATA to another folder."
+            f"Cannot write to {dojo.data_folder()}: {error.strerror}. Set DFPT_KRYLOV_DATA to another folder."
         ) from None
     _show_tables()
 
@@ -66,17 +66,17 @@ def list_tables() -> None:
 
 
 def _show_tables() -> None:
-    from aiida_dfpt_krylov.job import pseudo_dojo
+    from aiida_dfpt_krylov.job.pseudos import dojo
 
     for functional in _FUNCTIONALS:
-        files = pseudo_dojo.table(functional)
-        if not pseudo_dojo.is_installed(functional):
-            state = f"GTH; {pseudo_dojo.INSTALL_COMMAND} installs PseudoDojo"
+        files = dojo.table(functional)
+        if not dojo.is_installed(functional):
+            state = f"GTH; {dojo.INSTALL_COMMAND} installs PseudoDojo"
         elif damaged := [element for element, file in files.items() if not file.is_intact()]:
-            state = f"PseudoDojo, with {', '.join(damaged)} damaged; {pseudo_dojo.INSTALL_COMMAND} repairs it"
+            state = f"PseudoDojo, with {', '.join(damaged)} damaged; {dojo.INSTALL_COMMAND} repairs it"
         else:
-            folder = pseudo_dojo.table_folder(functional)
-            state = f"{pseudo_dojo.table_name(functional)}, {len(files)} elements, in {folder}"
+            folder = dojo.table_folder(functional)
+            state = f"{dojo.table_name(functional)}, {len(files)} elements, in {folder}"
         click.echo(f"{functional:<8}{state}")
-    if any(map(pseudo_dojo.is_installed, _FUNCTIONALS)):
-        click.echo(f"When you publish results with PseudoDojo, cite {pseudo_dojo.CREDIT}.")
+    if any(map(dojo.is_installed, _FUNCTIONALS)):
+        click.echo(f"When you publish results with PseudoDojo, cite {dojo.CREDIT}.")

@@ -62,9 +62,9 @@ def _build(
     code: str | None,
     options: dict[str, Any],
 ) -> Any:
-    from aiida_dfpt_krylov.job.files import load_paths
-    from aiida_dfpt_krylov.job.plan import checked_plan
-    from aiida_dfpt_krylov.job.protocols import resolve
+    from aiida_dfpt_krylov.job.planning.files import load_paths
+    from aiida_dfpt_krylov.job.planning.plan import checked_plan
+    from aiida_dfpt_krylov.job.planning.resolve import resolve
 
     job = load_paths(paths, keys | {"protocol": protocol})
     if job.sweep is None and job.pseudo_family is None and code is None:
@@ -81,8 +81,8 @@ def _dry_run(
     paths: tuple[str, ...], keys: dict[str, Any], profile: str | None, code: str | None, as_json: bool
 ) -> NoReturn:
     """It makes no profile, and opens one only to look up a family of pseudopotentials."""
-    from aiida_dfpt_krylov.job.estimate import dry_run
-    from aiida_dfpt_krylov.job.files import load_paths
+    from aiida_dfpt_krylov.job.planning.estimate import dry_run
+    from aiida_dfpt_krylov.job.planning.files import load_paths
     from aiida_dfpt_krylov.parsing.text import printable
 
     try:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from aiida_dfpt_krylov.parsing.text import printable
 
 if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.quantities import Quantity
+    from aiida_dfpt_krylov.job.results.quantities import Quantity
 
 MAX_ROWS = 8
 MAX_RUNS = 40
@@ -28,12 +28,14 @@ def summary(results: Mapping[str, Any]) -> str:
 
 def _declared(task: str | None) -> list["Quantity"]:
     """Every result, the task's own first. The import waits until here, so that `--help` stays quick."""
-    from aiida_dfpt_krylov.job.quantities import by_key
-    from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE
-    from aiida_dfpt_krylov.job.result_keys import GROUPS
+    from aiida_dfpt_krylov.job.planning.result_keys import GROUPS
+    from aiida_dfpt_krylov.job.results.groups import EVERY_RESPONSE
+    from aiida_dfpt_krylov.job.results.quantities import QuantityGroup, by_key
     from aiida_dfpt_krylov.job.tasks import TASKS
 
-    own = [group for group in TASKS[task].groups if group is not EVERY_RESPONSE] if task in TASKS else []
+    own = (
+        [group for group in TASKS[task].declared(QuantityGroup) if group is not EVERY_RESPONSE] if task in TASKS else []
+    )
     return list(by_key([*own, *GROUPS]).values())
 
 
@@ -44,7 +46,7 @@ def _headlines(results: Mapping[str, Any], quantities: Sequence["Quantity"]) -> 
     for quantity in scalars:
         text = quantity.text(value := results[quantity.key])
         if quantity.error and (error := results.get("errors", {}).get(quantity.error)) is not None:
-            text += f" ± {error * abs(value) if quantity.error.endswith('_relative') else error:.2g}"
+            text += f" ± {error * abs(value) if quantity.error_is_relative else error:.2g}"
         yield f"  {quantity.label:<{width}}{text} {quantity.unit}".rstrip()
     for quantity in shown:
         if quantity.rows and (rows := quantity.rows(results)):
@@ -56,7 +58,7 @@ def _headlines(results: Mapping[str, Any], quantities: Sequence["Quantity"]) -> 
 
 
 def _sweep(runs: Sequence[Mapping[str, Any]], quantities: Sequence["Quantity"]) -> Iterator[str]:
-    from aiida_dfpt_krylov.job.sections import Sweep
+    from aiida_dfpt_krylov.job.settings.sections import Sweep
 
     swept = [key for key in Sweep.model_fields if any(key in run for run in runs)]
     known = [quantity for quantity in quantities if any(run.get(quantity.key) is not None for run in runs)]

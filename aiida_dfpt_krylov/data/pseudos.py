@@ -13,7 +13,7 @@ from ase.data import chemical_symbols
 from aiida_dfpt_krylov.data.gth import GthData
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.pseudos import is_gth_name, load_pseudopotential
-from aiida_dfpt_krylov.job.outcome import atomic_file
+from aiida_dfpt_krylov.parsing.writing import atomic_file
 
 PseudoData: TypeAlias = GthData | UpfData
 STRINGENCY_OF_PROTOCOL = {"fast": "low", "balanced": "normal", "stringent": "high"}

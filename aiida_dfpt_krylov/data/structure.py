@@ -12,7 +12,7 @@ from aiida import orm
 
 from aiida_dfpt_krylov import structures
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.schema import Structure
+from aiida_dfpt_krylov.structures.structure import Structure
 
 if TYPE_CHECKING:
     from ase import Atoms

@@ -122,6 +122,10 @@ class Section(BaseModel):
         """The settings as JSON data, which `parse` reads back."""
         return self.model_dump(mode="json")
 
+    def changed(self, **changes: Any) -> Self:
+        """A checked copy with some keys replaced. A change to None changes nothing."""
+        return self.parse(dict(self) | {name: value for name, value in changes.items() if value is not None})
+
     @classmethod
     def keys_elsewhere(cls) -> dict[str, str]:
         """Keys that belong in a subsection, each with its full name."""

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from aiida_dfpt_krylov.job.quantities import Quantity
-from aiida_dfpt_krylov.reports.declarations import all_quantities, is_verdict, other_quantities, own_quantities
+from aiida_dfpt_krylov.job.results.quantities import Quantity
+from aiida_dfpt_krylov.reports.declarations import all_quantities, other_quantities, own_quantities
 from aiida_dfpt_krylov.reports.runs import Run
 
 Row = dict[str, Any]
@@ -21,8 +21,7 @@ class Column:
     spec: str = ""
     """The format of a number. A column without one holds text."""
     about: str = ""
-    error: str | None = None
-    """As in `Quantity`."""
+    quantity: Quantity | None = None
     describe: Callable[[Any], str] | None = None
     """Makes the text of a value that is no plain number."""
 
@@ -30,19 +29,20 @@ class Column:
     def of(cls, quantity: Quantity) -> "Column":
         name = quantity.column or quantity.label
         title = f"{name} ({quantity.unit})" if quantity.unit else name
-        return cls(quantity.key, title, quantity.format, quantity.meaning.replace("`", ""), quantity.error)
+        return cls(quantity.key, title, quantity.format, quantity.meaning.replace("`", ""), quantity)
 
     @property
     def is_verdict(self) -> bool:
-        return is_verdict(self.key)
+        return bool(self.quantity and self.quantity.verdict)
 
     def text(self, row: Row) -> str:
         value = row.get(self.key)
         if value is None:
-            return "undecided" if self.key.endswith("_stable") and self.key in row else ""
+            return "undecided" if self.is_verdict and self.key in row else ""
         text = self.describe(value) if self.describe else _text(value, self.spec)
-        if self.error and isinstance(value, int | float) and (bound := row.get(f"errors.{self.error}")) is not None:
-            text += f" ± {bound * abs(value) if self.error.endswith('_relative') else bound:.2g}"
+        bound = row.get(f"errors.{self.quantity.error}") if self.quantity else None
+        if self.quantity and bound is not None and isinstance(value, int | float):
+            text += f" ± {bound * abs(value) if self.quantity.error_is_relative else bound:.2g}"
         return text
 
 
@@ -142,7 +142,9 @@ def task_tables(runs: Sequence[Run], narrow: bool = False) -> dict[str, Table]:
         else:
             columns = [*own, column_for("status"), *common, *map(column_for, ("pk", "uuid"))]
         shared = []
-        for column in map(column_for, ("functional", "protocol", *(_DEFINE_A_SOLVE if task == "dyson" else ()))):
+        for column in map(
+            column_for, ("functional", "protocol", *(_DEFINE_A_SOLVE if members[0].is_one_solve else ()))
+        ):
             texts = {column.text(row) for _, row in rows} - {""}
             if len(texts) == 1:
                 shared.append(f"{column.title} {texts.pop()}")

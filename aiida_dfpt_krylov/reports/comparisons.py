@@ -53,7 +53,7 @@ def _alike(runs: Sequence[Run], but_for: Collection[str]) -> list[list[Run]]:
     groups = defaultdict(list)
     ignored = _DO_NOT_CHANGE_THE_EQUATION.union(but_for)
     for run in runs:
-        if run.task == "dyson" and "hamiltonian_applications" in run.results:
+        if run.is_one_solve and "hamiltonian_applications" in run.results:
             settings = {key: value for key, value in run.flat_settings().items() if key not in ignored}
             groups[crystal_and_pseudos(run), json.dumps(settings, sort_keys=True)].append(run)
     return list(groups.values())

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from math import prod
 from typing import Any, get_args
 
-from aiida_dfpt_krylov.job.schema import Protocol
+from aiida_dfpt_krylov.job.settings.sections import Protocol
 from aiida_dfpt_krylov.reports.columns import Column, Row, distinguishing_settings
 from aiida_dfpt_krylov.reports.comparisons import crystal_and_pseudos
 from aiida_dfpt_krylov.reports.runs import Run

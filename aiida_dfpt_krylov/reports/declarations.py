@@ -1,9 +1,12 @@
 """What the tasks declare of their results and figures, in the order in which a report shows it."""
 
-from aiida_dfpt_krylov.job.figures import Figure
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, by_key
-from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE, EVERY_TASK
-from aiida_dfpt_krylov.job.result_keys import GROUPS, QUANTITIES
+from collections.abc import Mapping
+from typing import Any
+
+from aiida_dfpt_krylov.job.planning.result_keys import GROUPS, QUANTITIES
+from aiida_dfpt_krylov.job.results.figures import Figure
+from aiida_dfpt_krylov.job.results.groups import EVERY_RESPONSE, EVERY_TASK
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, by_key
 from aiida_dfpt_krylov.job.tasks import TASKS
 
 MEASURES = QuantityGroup(
@@ -28,6 +31,9 @@ MEASURES = QuantityGroup(
 )
 
 
+_VERDICTS = {about: [one for one in QUANTITIES.values() if one.verdict == about] for about in ("stability", "target")}
+
+
 def all_quantities() -> dict[str, Quantity]:
     return QUANTITIES | by_key([MEASURES])
 
@@ -37,13 +43,13 @@ def own_quantities(task: str) -> list[Quantity]:
 
     Those of other tasks follow, since the run may have relaxed its crystal before.
     """
-    groups = TASKS[task].groups if task in TASKS else ()
+    groups = TASKS[task].declared(QuantityGroup) if task in TASKS else ()
     specific = [group for group in (*groups, *GROUPS) if group not in (EVERY_TASK, EVERY_RESPONSE)]
     if not groups:
         return list(by_key([EVERY_TASK, *specific]).values())
-    # The residual and the cost are the point of a task that is a single solve, and a detail of any other.
-    own = by_key([*specific, EVERY_RESPONSE] if TASKS[task].final_step else specific).values()
-    return sorted(own, key=lambda quantity: not quantity.key.endswith("_stable"))
+    # The residual and the cost are the point of a task that lists them, and a detail of any other.
+    own = by_key([*specific, EVERY_RESPONSE] if EVERY_RESPONSE in groups else specific).values()
+    return sorted(own, key=lambda quantity: quantity.verdict != "stability")
 
 
 def other_quantities(task: str) -> list[Quantity]:
@@ -54,9 +60,9 @@ def other_quantities(task: str) -> list[Quantity]:
 def figures_of(task: str) -> list[Figure]:
     """All figures, those of this task first."""
     owners = sorted(TASKS.values(), key=lambda owner: owner.name != task)
-    return list({figure.name: figure for owner in owners for figure in owner.figures}.values())
+    return list({figure.name: figure for owner in owners for figure in owner.declared(Figure)}.values())
 
 
-def is_verdict(key: str) -> bool:
-    """Whether a false value of this result is bad news."""
-    return key.endswith(("_stable", "_met"))
+def verdicts(results: Mapping[str, Any], about: str) -> dict[Quantity, bool | None]:
+    """The verdicts among the results on `stability`, or on a `target`. None is one that the error leaves open."""
+    return {quantity: results[quantity.key] for quantity in _VERDICTS[about] if quantity.key in results}

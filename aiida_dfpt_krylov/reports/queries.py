@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.common.links import LinkType
 
-from aiida_dfpt_krylov.job.process_types import CAMPAIGN_TYPES, RUN_TYPES, STEP_TYPES
+from aiida_dfpt_krylov.data.process_types import CAMPAIGN_TYPES, RUN_TYPES, STEP_TYPES
 from aiida_dfpt_krylov.reports.runs import Campaign, LinkedNode
 
 _CALLS = {"type": {"in": [LinkType.CALL_WORK.value, LinkType.CALL_CALC.value]}}

@@ -10,7 +10,9 @@ from typing import Any
 from ase.formula import Formula
 
 from aiida_dfpt_krylov.analysis.comparison import efficiency, paper_count
-from aiida_dfpt_krylov.job.protocols import PRIMITIVE_CELL_NOTE
+from aiida_dfpt_krylov.job.tasks import TASKS
+from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
+from aiida_dfpt_krylov.reports.declarations import verdicts
 
 TRAITS = ("stable", "unstable", "undecided", "metal", "insulator", "converged", "failed", "running", "warned")
 """The words by which runs can be filtered."""
@@ -71,6 +73,11 @@ class Run:
         return self.status == "converged"
 
     @property
+    def is_one_solve(self) -> bool:
+        """Whether its task is the response to one displacement, for which the solver's strategies are compared."""
+        return self.task in TASKS and TASKS[self.task].takes("response.displacement_bohr")
+
+    @property
     def response(self) -> dict[str, Any]:
         return self.settings.get("response") or {}
 
@@ -109,11 +116,11 @@ class Run:
     def traits(self) -> list[str]:
         """Which of `TRAITS` hold. Only a converged run is called stable, unstable, a metal or an insulator."""
         results = self.results if self.converged else {}
-        verdicts = [value for key, value in results.items() if key.endswith("_stable")]
+        stable = verdicts(results, "stability").values()
         holds = {
-            "stable": bool(verdicts) and all(verdicts),
-            "unstable": False in verdicts,
-            "undecided": None in verdicts and False not in verdicts,
+            "stable": bool(stable) and all(stable),
+            "unstable": False in stable,
+            "undecided": None in stable and False not in stable,
             "metal": results.get("is_metal") is True,
             "insulator": results.get("is_metal") is False,
             "converged": self.converged,
@@ -124,15 +131,18 @@ class Run:
         return [trait for trait in TRAITS if holds[trait]]
 
     @property
+    def notices(self) -> list[Notice]:
+        return list(dict.fromkeys([*notices_in(self.settings), *notices_in(self.results)]))
+
+    @property
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys([*self.settings.get("warnings", []), *self.results.get("warnings", [])]))
+        return [notice.text for notice in self.notices]
 
     @property
     def cautions(self) -> list[str]:
         """In a few words each, why the run needs a second look: warnings, or a target that it missed."""
-        missed = [key for key, value in self.results.items() if key.endswith("_met") and value is False]
-        cautions = [f"{key.removesuffix('_met').replace('_', ' ')} not met" for key in missed]
-        if count := sum(not text.startswith(PRIMITIVE_CELL_NOTE) for text in self.warnings):
+        cautions = [f"{target.subject} not met" for target, met in verdicts(self.results, "target").items() if not met]
+        if count := sum(notice.severity == "warning" for notice in self.notices):
             cautions.append("1 warning" if count == 1 else f"{count} warnings")
         return cautions
 
@@ -166,7 +176,7 @@ class Run:
         results = {key: value for key, value in self.results.items() if key not in identity and key not in _BOOKKEEPING}
         measures = {"efficiency": efficiency(self.results), "relative_efficiency": self.relative_efficiency}
         measures = {key: value for key, value in measures.items() if value is not None}
-        return identity | self.flat_settings() | results | measures | {"warnings": self.warnings}
+        return identity | self.flat_settings() | results | measures | notice_keys(self.notices)
 
     def row(self) -> dict[str, Any]:
         """The record, and the further values that tables show and filters take, such as `errors.frequency_thz`."""
@@ -174,7 +184,7 @@ class Run:
         for key, value in self.results.items():
             if isinstance(value, dict) and key not in _NESTED_DETAILS:
                 row |= {f"{key}.{name}": entry for name, entry in value.items() if isinstance(entry, int | float)}
-        if self.task == "dyson" and (count := paper_count(self.results)) is not None:
+        if self.is_one_solve and (count := paper_count(self.results)) is not None:
             row["paper_count"] = count
         if row.get("cpu_seconds") is not None:
             row["unaudited_cpu_seconds"] = row["cpu_seconds"] - (row.get("audit_cpu_seconds") or 0)
@@ -187,5 +197,5 @@ def _formula(symbols: tuple[str, ...]) -> str:
 
 
 _UNPREFIXED_SECTIONS = {"model", "basis", "response"}
-_NESTED_DETAILS = {"energy_terms_ha", "refined_settings"}
-_BOOKKEEPING = {"format_version", "kind", "message"}
+_NESTED_DETAILS = {"energy_terms_ha", "refined_settings", "step_versions"}
+_BOOKKEEPING = {"format_version", "kind", "message", "step_identity"}

@@ -8,9 +8,9 @@ from typing import Any, get_args
 from ase.data import atomic_numbers
 from ase.formula import Formula
 
+from aiida_dfpt_krylov.data.process_types import STEP_TYPES
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.process_types import STEP_TYPES
-from aiida_dfpt_krylov.job.schema import Strategy
+from aiida_dfpt_krylov.job.settings.sections import Strategy
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.reports import queries
 from aiida_dfpt_krylov.reports.comparisons import rate_against_baseline

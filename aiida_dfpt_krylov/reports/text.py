@@ -13,7 +13,7 @@ from aiida_dfpt_krylov.reports.declarations import all_quantities
 from aiida_dfpt_krylov.reports.runs import Run
 
 _FIRST_CSV_COLUMNS = ("pk", "uuid", "label", "formula", "task", "status", "converged", "error")
-_JSON_ONLY = {"energy_terms_ha", "qpoints", "versions"}
+_JSON_ONLY = {"energy_terms_ha", "qpoints", "versions", "step_versions", "notices"}
 
 
 def as_table(runs: Sequence[Run], keys: Sequence[str] = ()) -> str:

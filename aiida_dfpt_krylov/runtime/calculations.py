@@ -89,5 +89,10 @@ class SchedulerlessJob(CalcJob):
 
 
 def same_content(node: orm.Data) -> dict[str, Any]:
-    """A query's filter for the nodes whose content equals that of a stored one. AiiDA keeps its hash in an extra."""
-    return {f"extras.{node.base.caching._HASH_EXTRA_KEY}": node.base.caching.get_hash()}
+    """A query's filter for the nodes whose content equals that of a stored one. AiiDA keeps its hash in an extra.
+
+    Upstream: a node that was imported from an archive has lost that extra.
+    """
+    caching = node.base.caching
+    same_hash = {f"extras.{caching._HASH_EXTRA_KEY}": caching.get_hash() or caching.compute_hash()}
+    return {"or": [{"id": node.pk}, same_hash]}

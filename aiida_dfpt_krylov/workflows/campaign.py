@@ -9,6 +9,7 @@ from aiida.engine import ExitCode
 
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
 from aiida_dfpt_krylov.workflows.collect import FORMAT_VERSION, collect_runs, reduce_to_primitive
 from aiida_dfpt_krylov.workflows.inputs import campaign_job, source_inputs
 from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with
@@ -19,6 +20,7 @@ from aiida_dfpt_krylov.workflows.tasks import TASK_CHAINS, SkippedWorkChain
 Listed = list[tuple[dict[str, Any], orm.ProcessNode]]
 """Runs, each with its values on the swept axes."""
 
+DEFAULT_TASK = DysonTask.name
 _NAMED_IN_MESSAGE = 3
 
 
@@ -51,7 +53,8 @@ class CampaignWorkChain(ParentWorkChain):
             "reuse",
             valid_type=orm.Bool,
             required=False,
-            help=f"Take over runs that succeeded before with the same inputs. Default: {cls.reuses_by_default}.",
+            help=f"Take over runs that succeeded before with the same inputs. Default: {cls.reuses_by_default}. "
+            "If it is set to False, no stored step is taken over either.",
         )
         spec.inputs.validator = cls._validate
         spec.output("output_parameters", valid_type=orm.Dict, help="`runs`: a row for each, failed ones included.")
@@ -87,7 +90,8 @@ class CampaignWorkChain(ParentWorkChain):
         self.children[label] = self.submit_once(label, builder_with(chain, inputs, name)).pk  # type: ignore[assignment]
 
     def start_run(self, label: str, name: str, inputs: Mapping[str, Any]) -> None:
-        self.start(label, name, TASK_CHAINS[inputs["parameters"]["task"]], {**inputs, **self.passed_on()})
+        reuse = {} if self.value_of("reuse", True) else {"reuse": False}
+        self.start(label, name, TASK_CHAINS[inputs["parameters"]["task"]], {**inputs, **self.passed_on(), **reuse})
 
     def with_provenance(self, label: str, given: orm.StructureData, inputs: dict[str, Any]) -> dict[str, Any]:
         """The inputs of a run. If its cell is the primitive one, a calculation links that to the cell given."""

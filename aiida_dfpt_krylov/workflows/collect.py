@@ -11,9 +11,10 @@ from plumpy import run_until_complete
 
 from aiida_dfpt_krylov.analysis.comparison import compare
 from aiida_dfpt_krylov.data import to_structure_data
-from aiida_dfpt_krylov.job.outcome import Status, StepOutcome
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.results import assemble
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.planning.assemble import assemble
+from aiida_dfpt_krylov.job.planning.plan import Plan, plan
+from aiida_dfpt_krylov.job.results import PHONOPY_FILE
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.relax import TRAJECTORY
 from aiida_dfpt_krylov.structures.symmetry import primitive_cell
@@ -42,7 +43,7 @@ def collect_results(structure: orm.StructureData, parameters: orm.Dict, **nodes:
     # The analysis takes seconds, in which a daemon worker must go on serving its other processes.
     result = run_until_complete(asyncio.get_running_loop(), asyncio.to_thread(assemble, settings, outcomes))
     outputs: dict[str, orm.Data] = {"output_parameters": orm.Dict(result.results | {"format_version": FORMAT_VERSION})}
-    if result.arrays and TASKS[settings.task].final_step is None:
+    if result.arrays and Plan(settings, outcomes).main.answer is None:  # An answer's arrays are stored already.
         outputs["output_arrays"] = orm.ArrayData(result.arrays)
     if "trajectory_steps" in result.arrays:
         outputs["output_trajectory"] = _trajectory(settings.structure.symbols, result.arrays)
@@ -50,7 +51,7 @@ def collect_results(structure: orm.StructureData, parameters: orm.Dict, **nodes:
     cell = np.array(settings.supercell)[:, None] * relaxed.get("cell_angstrom", settings.structure.cell_angstrom)
     outputs |= figure_nodes(TASKS[settings.task], result.arrays, cell)
     if result.phonopy_yaml is not None:
-        outputs["phonopy_params"] = orm.SinglefileData.from_string(result.phonopy_yaml, "phonopy_params.yaml")
+        outputs["phonopy_params"] = orm.SinglefileData.from_string(result.phonopy_yaml, PHONOPY_FILE)
     return outputs
 
 

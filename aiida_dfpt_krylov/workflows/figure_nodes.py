@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
-from aiida_dfpt_krylov.job.figures import Figure
-from aiida_dfpt_krylov.job.tasks.base import Task
+from aiida_dfpt_krylov.job.results.figures import Figure
+from aiida_dfpt_krylov.job.tasks.task import Task
 
 _SPELLED_OUT = str.maketrans({"Γ": "GAMMA", "Σ": "SIGMA", "Δ": "DELTA", "Λ": "LAMBDA"})
 """As seekpath writes them, which is what AiiDA's exporters expect."""
 
 
-def figure_ports(task: Task) -> Iterator[tuple[str, Figure, type[orm.ArrayData]]]:
+def figure_ports(task: Task[Any]) -> Iterator[tuple[str, Figure, type[orm.ArrayData]]]:
     """The name of each output, with its figure and its type."""
-    for figure in task.figures:
+    for figure in task.declared(Figure):
         if figure.kpoints:
             yield f"output_{figure.name}", figure, orm.BandsData
         elif figure.saved:
@@ -24,7 +24,7 @@ def figure_ports(task: Task) -> Iterator[tuple[str, Figure, type[orm.ArrayData]]
             yield f"output_{figure.beside.name}", figure.beside, orm.XyData
 
 
-def figure_nodes(task: Task, arrays: Mapping[str, np.ndarray], cell_angstrom: Any) -> dict[str, orm.Data]:
+def figure_nodes(task: Task[Any], arrays: Mapping[str, np.ndarray], cell_angstrom: Any) -> dict[str, orm.Data]:
     """The outputs that these arrays are enough for. The k-points refer to the reciprocal vectors of the cell."""
     nodes: dict[str, orm.Data] = {}
     for port, figure, kind in figure_ports(task):

@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.common.links import LinkType
 
-from aiida_dfpt_krylov.job.outcome import StepOutcome
+from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
 from aiida_dfpt_krylov.workflows.collect import outcomes_of
 from aiida_dfpt_krylov.workflows.restart import cause_of

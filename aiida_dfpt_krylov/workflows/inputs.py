@@ -12,12 +12,14 @@ from aiida_dfpt_krylov.calculations import ScfJob
 from aiida_dfpt_krylov.data import family_pseudos, from_structure_data, pseudo_nodes, pseudo_sources, to_structure_data
 from aiida_dfpt_krylov.data.kpoints import with_plain_meshes
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.plan import checked_plan
-from aiida_dfpt_krylov.job.protocols import functional_of, resolve
-from aiida_dfpt_krylov.job.pseudo_tables import table_of, table_source
-from aiida_dfpt_krylov.job.schema import Job, Resources, Settings, Structure
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.plan import checked_plan
+from aiida_dfpt_krylov.job.planning.resolve import functional_of, resolve
+from aiida_dfpt_krylov.job.planning.schema import Job, Settings
+from aiida_dfpt_krylov.job.pseudos.tables import table_of, table_source
+from aiida_dfpt_krylov.job.settings.sections import Resources
 from aiida_dfpt_krylov.parsing.suggestions import similar_name
+from aiida_dfpt_krylov.structures.structure import Structure
 
 Pseudos = Mapping[str, orm.Data]
 

@@ -7,7 +7,7 @@ from typing import Any
 from aiida.engine import ProcessBuilder
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.schema import Job
+from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.workflows.screening import ScreeningWorkChain
 from aiida_dfpt_krylov.workflows.sweep import SweepWorkChain, check_force_threshold
 from aiida_dfpt_krylov.workflows.tasks import TASK_CHAINS

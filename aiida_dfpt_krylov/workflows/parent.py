@@ -8,7 +8,6 @@ from aiida.common import timezone
 from aiida.common.links import LinkType
 from aiida.engine import ProcessBuilder
 
-from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.runtime.children import called_before, submitted_before
 from aiida_dfpt_krylov.runtime.process import PluginProcess, process_class_of
 from aiida_dfpt_krylov.runtime.work_chains import ResumesOnAnyChild
@@ -124,7 +123,3 @@ class ParentWorkChain(PluginProcess, ResumesOnAnyChild):
 
     def wait_for_one(self, child: Any) -> None:
         self.to_context(awaited=child)
-
-    def clean_if_asked(self) -> None:
-        if self.value_of("clean_workdir"):
-            clean_work_folders(self.node)

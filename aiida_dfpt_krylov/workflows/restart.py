@@ -28,9 +28,9 @@ from aiida_dfpt_krylov.calculations.jobs import StepJob
 from aiida_dfpt_krylov.data import family_pseudos, from_structure_data, pseudo_sources, to_structure_data
 from aiida_dfpt_krylov.data.kpoints import with_plain_meshes
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
 from aiida_dfpt_krylov.runtime.children import submitted_before
 from aiida_dfpt_krylov.runtime.process import PluginProcess
@@ -110,7 +110,7 @@ class StepWorkChain(PluginProcess, SavedOnlyToWait, BaseRestartWorkChain):
         StructureData is reduced at once, by a stored calculation.
         """
         kind, node = cls._process_class.kind, to_structure_data(structure)
-        defaults: dict[str, Any] = {"phonons": {"qpoints": [[0, 0, 0]]}} if kind == "qpoint" else {}
+        defaults: dict[str, Any] = {STEP_KINDS[kind].task: {"qpoints": [[0, 0, 0]]}} if kind == "qpoint" else {}
         job = make_job(
             {"primitive": False, **defaults, **with_plain_meshes(overrides or {})}
             | {"task": STEP_KINDS[kind].task, "structure": from_structure_data(node)[0]}

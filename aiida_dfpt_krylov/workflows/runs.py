@@ -8,19 +8,20 @@ from typing import Any
 from aiida import orm
 from aiida.orm.implementation.utils import clean_value
 
-from aiida_dfpt_krylov.job.process_types import RUN_TYPES, SKIPPED_TYPE
-from aiida_dfpt_krylov.job.steps import ENGINE_VERSION
+from aiida_dfpt_krylov.data.process_types import RUN_TYPES, SKIPPED_TYPE
+from aiida_dfpt_krylov.job.steps import ENGINE_VERSION, are_current
 from aiida_dfpt_krylov.workflows.restart import cause_of
 
 FINGERPRINT = "dfpt_krylov_fingerprint"
 REFUSED = 330
+_TOLD = ("warnings", "notices")
 
 
 def fingerprint(inputs: Mapping[str, Any]) -> str:
     """Of all that decides a run's answer. It is the same before and after the input nodes are stored."""
     decisive = {
         "engine": ENGINE_VERSION,
-        "parameters": {key: value for key, value in inputs["parameters"].get_dict().items() if key != "warnings"},
+        "parameters": {key: value for key, value in inputs["parameters"].get_dict().items() if key not in _TOLD},
         "structure": inputs["structure"].base.attributes.all if "structure" in inputs else None,
         "pseudos": {element: node.base.attributes.all for element, node in inputs.get("pseudos", {}).items()},
     }
@@ -35,9 +36,14 @@ def done_before(inputs: Mapping[str, Any], or_active: bool = False) -> orm.WorkC
     filters = {"process_type": {"in": RUN_TYPES}, f"extras.{FINGERPRINT}": fingerprint(inputs)}
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters, tag="run").order_by({"run": {"id": "desc"}})
     runs = query.all(flat=True)
-    done = [run for run in runs if run.is_finished_ok or (run.is_finished and run.process_type == SKIPPED_TYPE)]
+    done = [run for run in runs if _is_good(run) or (run.is_finished and run.process_type == SKIPPED_TYPE)]
     active = [run for run in runs if or_active and not run.is_terminated and run.checkpoint is not None]
     return next(iter(done + active), None)
+
+
+def _is_good(run: orm.WorkChainNode) -> bool:
+    """The fingerprint tells which engine launched a run, but a code on a cluster may have been an older one."""
+    return run.is_finished_ok and are_current(run.outputs.output_parameters.get("step_versions", {}))
 
 
 def results_of(node: orm.ProcessNode) -> dict[str, Any]:

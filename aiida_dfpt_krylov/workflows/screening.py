@@ -15,13 +15,14 @@ from plumpy import run_until_complete
 from aiida_dfpt_krylov.calculations.folders import SCRATCH_VARIABLE, disk_use
 from aiida_dfpt_krylov.data.kpoints import with_plain_meshes
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import load_job, make_job, merge
-from aiida_dfpt_krylov.job.schema import Job, Structure
-from aiida_dfpt_krylov.job.steps.session import duration
-from aiida_dfpt_krylov.job.sweep import expand
+from aiida_dfpt_krylov.job.execution.session import duration
+from aiida_dfpt_krylov.job.planning.files import load_job, make_job, merge
+from aiida_dfpt_krylov.job.planning.schema import Job
+from aiida_dfpt_krylov.job.planning.sweep import expand
 from aiida_dfpt_krylov.parsing.limits import MAX_SWEEP_RUNS
 from aiida_dfpt_krylov.runtime.children import called_before
-from aiida_dfpt_krylov.workflows.campaign import CampaignWorkChain, Listed
+from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.workflows.campaign import DEFAULT_TASK, CampaignWorkChain, Listed
 from aiida_dfpt_krylov.workflows.catalogue import (
     MOST_LINKED,
     Catalogue,
@@ -55,7 +56,7 @@ def screening_job(keys: Mapping[str, Any], file: str | None = None) -> Job:
     The structures are not part of the job, because one faulty structure would make the whole job invalid.
     """
     keys = merge(with_plain_meshes(keys), {"sweep": {"structure": [Path()]}})
-    return make_job(merge({"task": "dyson"}, keys)) if file is None else load_job(file, keys)
+    return make_job(merge({"task": DEFAULT_TASK}, keys)) if file is None else load_job(file, keys)
 
 
 @calcfunction

@@ -8,10 +8,10 @@ from aiida.engine import ExitCode, ProcessBuilder, ProcessHandlerReport, Process
 
 from aiida_dfpt_krylov.calculations.folders import is_gone
 from aiida_dfpt_krylov.calculations.kinds import CALCULATIONS, JOBS, named_subclass
-from aiida_dfpt_krylov.job.protocols import TIGHTEST_SCF_TOLERANCE
-from aiida_dfpt_krylov.job.schema import Scf
+from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.protocol.tolerances import TIGHTEST_SCF_TOLERANCE
+from aiida_dfpt_krylov.job.settings.sections import Scf
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
-from aiida_dfpt_krylov.job.steps.base import StepKind
 from aiida_dfpt_krylov.runtime.children import submitted_before
 from aiida_dfpt_krylov.workflows.restart import STEP_EXIT_CODES, StepWorkChain, cause_of
 

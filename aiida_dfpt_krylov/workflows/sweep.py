@@ -13,9 +13,10 @@ from aiida_dfpt_krylov.analysis.comparison import CONVERGENCE_AXES
 from aiida_dfpt_krylov.calculations.folders import is_gone
 from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.schema import Job
-from aiida_dfpt_krylov.job.sweep import SweepRun, expand
-from aiida_dfpt_krylov.workflows.campaign import CampaignWorkChain, Listed, describe, entry_of
+from aiida_dfpt_krylov.job.planning.schema import Job
+from aiida_dfpt_krylov.job.planning.sweep import SweepRun, expand
+from aiida_dfpt_krylov.job.tasks import TASKS
+from aiida_dfpt_krylov.workflows.campaign import DEFAULT_TASK, CampaignWorkChain, Listed, describe, entry_of
 from aiida_dfpt_krylov.workflows.collect import tabulate
 from aiida_dfpt_krylov.workflows.inputs import (
     campaign_inputs,
@@ -50,14 +51,14 @@ def check_force_threshold(job: Job, threshold: float) -> None:
     """Raises InputError unless the force response of this job's runs can be compared between supercells."""
     if not threshold > 0:
         raise InputError(f"the force threshold must be positive, not {threshold:g}")
-    if job.task != "dyson" or job.response.get("local_only"):
+    if not _moves_atoms(job) or job.response.get("local_only"):
         raise InputError("a force threshold needs the force response: task dyson, without local_only")
     axes = job.sweep.plain() if job.sweep else {}
     if len({tuple(supercell) for supercell in axes.get("supercell") or []}) < 2:
         raise InputError("a force threshold compares supercells; list at least two in sweep.supercell")
     if set(axes) & set(CONVERGENCE_AXES):
         raise InputError("a force threshold compares supercells in one basis; sweep no cutoff or mesh with it")
-    displacements = axes["displacement_bohr"] or filter(None, [job.response.get("displacement_bohr")])
+    displacements = axes.get("displacement_bohr") or filter(None, [job.response.get("displacement_bohr")])
     if not all(isinstance(moved, dict) and "atom" in moved for moved in displacements):
         raise InputError(
             "a force threshold needs the same displacement in every supercell; move one atom, "
@@ -116,7 +117,9 @@ class SweepWorkChain(CampaignWorkChain):
         options: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
         """As for a single run. `overrides` holds the lists under `sweep`, and the `task` unless it is dyson."""
-        return cls._builder_from_job(protocol_job(structure, protocol, overrides, "dyson"), structure, code, options)
+        return cls._builder_from_job(
+            protocol_job(structure, protocol, overrides, DEFAULT_TASK), structure, code, options
+        )
 
     @classmethod
     def _builder_from_job(cls, job: Job, source: Any, code: Any, options: Mapping[str, Any] | None) -> ProcessBuilder:
@@ -253,12 +256,13 @@ class SweepWorkChain(CampaignWorkChain):
 
     def _start_folders(self, label: str) -> dict[str, orm.RemoteData]:
         smaller = self._earlier_stage()
-        if self._job.task != "dyson" or smaller is None or smaller.variant != self._stage.variant:
+        if not _moves_atoms(self._job) or smaller is None or smaller.variant != self._stage.variant:
             return {}
         # Every supercell has the same runs in the same order.
         twin = dict(zip(self._stage.labels, cycle(smaller.labels), strict=False))[label]
         node = orm.load_node(self.children[twin])
-        return {"dyson": node.outputs.remote_folders.dyson} if node.is_finished_ok else {}
+        solve = steps_of(self._inputs_of(label))[-1].name
+        return {solve: node.outputs.remote_folders[solve]} if node.is_finished_ok else {}
 
     def _listed(self) -> Listed:
         done = [label for label in self._runs if label in self.children]
@@ -293,6 +297,10 @@ class SweepWorkChain(CampaignWorkChain):
         if findings and not self.ctx.converged_in_size:
             return self.exit_codes.ERROR_NOT_CONVERGED_IN_SIZE.format(threshold=self._threshold)
         return None
+
+
+def _moves_atoms(job: Job) -> bool:
+    return TASKS[job.task].takes("response.displacement_bohr")
 
 
 def _job_of(run: SweepRun) -> Job:

@@ -7,14 +7,17 @@ from typing import Any, ClassVar
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain
 
+from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.calculations.inputs import step_parameters
 from aiida_dfpt_krylov.calculations.kinds import named_subclass
 from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.estimate import Countdown
-from aiida_dfpt_krylov.job.plan import Step, plan, ready_steps, stages
-from aiida_dfpt_krylov.job.schema import Job, Settings
+from aiida_dfpt_krylov.job.planning.estimate import Countdown
+from aiida_dfpt_krylov.job.planning.plan import Plan, plan, ready_steps
+from aiida_dfpt_krylov.job.planning.schema import Job, Settings
+from aiida_dfpt_krylov.job.results import PHONOPY_FILE
 from aiida_dfpt_krylov.job.tasks import TASKS
+from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.runtime.process import PluginProcess
 from aiida_dfpt_krylov.runtime.work_chains import SavedOnlyToWait
 from aiida_dfpt_krylov.workflows.collect import collect_results, reduce_to_primitive, structure_of_step
@@ -31,7 +34,7 @@ from aiida_dfpt_krylov.workflows.inputs import (
     source_inputs,
 )
 from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with, while_
-from aiida_dfpt_krylov.workflows.reuse import has_done, holds, stored_calculation
+from aiida_dfpt_krylov.workflows.reuse import StoredSteps, holds, is_of_interrupted_run, would_serve
 from aiida_dfpt_krylov.workflows.runs import FINGERPRINT, REFUSED, fingerprint
 from aiida_dfpt_krylov.workflows.steps import step_builder
 
@@ -93,6 +96,13 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             required=False,
             help="For any step, the folder of the same step on a smaller supercell, to start from.",
         )
+        spec.input(
+            "reuse",
+            valid_type=orm.Bool,
+            required=False,
+            help="Take over every stored step that serves, or none. Default: those of runs that did not succeed; for "
+            "a task that builds on another, all.",
+        )
         spec.inputs.validator = cls._validate
         spec.outline(cls.setup, while_(cls.has_work)(cls.run_steps), cls.results)
         spec.output("output_parameters", valid_type=orm.Dict, help="The result. After a failure, what there is of it.")
@@ -108,7 +118,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         spec.output("output_trajectory", valid_type=orm.TrajectoryData, required=False, help="Of the relaxation.")
         for port, figure, kind in figure_ports(TASKS[cls.task]):
             spec.output(port, valid_type=kind, required=False, help=f"{figure.title}.")
-        if TASKS[cls.task].writes_phonopy_file:
+        if PHONOPY_FILE in TASKS[cls.task].declared(str):
             spec.output("phonopy_params", valid_type=orm.SinglefileData, required=False, help="For phonopy's command.")
 
     @classmethod
@@ -122,7 +132,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         except InputError as error:
             return str(error)
         folder = inputs.get("parent_folder")
-        if folder is not None and not has_done(folder.creator, first, inputs):
+        if folder is not None and not would_serve(folder.creator, first):
             return "parent_folder is not from a converged ground state of this structure and these settings; drop it"
         return None
 
@@ -173,9 +183,19 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
     def _countdown(self) -> Countdown:
         return Countdown()
 
+    @cached_property
+    def _stored(self) -> StoredSteps:
+        takes_all = self.value_of("reuse", TASKS[self.task].builds_on is not None)
+        return StoredSteps(self.inputs.get("code"), only_interrupted=not takes_all)
+
     def setup(self) -> None:
-        folder = self.inputs.get("parent_folder")
-        self.ctx.done = {} if folder is None else {plan(self._settings)[0].name: folder.creator}
+        self.ctx.done = {}
+        if (folder := self.inputs.get("parent_folder")) is not None:
+            first = plan(self._settings)[0]
+            if first.is_served_by(folder.creator.outputs.output_parameters.get_dict()):
+                self.ctx.done[first.name] = folder.creator
+            else:
+                self.report("parent_folder is from an older version, so it is only the start of a new calculation")
         if source := self.inputs.get("source"):
             primitive = self.call_once("primitive", reduce_to_primitive, **source)["result"]
             # They differ if the builder's `structure` was replaced after it was made.
@@ -189,10 +209,8 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
 
     def _plan(self) -> list[Step]:
         self._finished.update(self.ctx.done)
-        try:
-            return plan(self._settings, self._finished.outcomes)
-        except InputError:
-            return []  # The result meets the same refusal, and gives it as the cause.
+        planned = Plan(self._settings, self._finished.outcomes)
+        return [] if planned.refusal else planned.steps  # The result gives the refusal as its cause.
 
     def run_steps(self) -> None:
         self.ctx.done |= (finished := self.take_finished())
@@ -203,13 +221,14 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             if step.name in self.running or not self.has_room():
                 continue
             inputs = {"structure": self._structure_of(step), "pseudos": self.inputs.pseudos}
-            if TASKS[self.task].reuses_steps and (stored := stored_calculation(step, inputs, self.inputs.get("code"))):
+            if self.value_of("reuse", True) and (stored := self._stored.serving(step, inputs["structure"])):
                 self.ctx.done[step.name] = stored
                 self.report(
                     f"step {steps.index(step) + 1} of {len(steps)}: {step.name} was done before (pk {stored.pk})"
                 )
                 continue
             start = self._folder(step.start_from) or self.inputs.get("start_folders", {}).get(step.name)
+            start = start or (self.inputs.get("parent_folder") if step is steps[0] else None)
             builder = builder_of_step(
                 step,
                 inputs,
@@ -244,22 +263,28 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
     def results(self) -> ExitCode | None:
         self._finished.update(self.ctx.done)
         outputs, by_step = self.call_once("results", collect_results, **self._so_far()), self._finished.outputs
-        if final := TASKS[self.task].final_step:
-            last = final if final in self.ctx.done else "scf"
+        planned = Plan(self._settings, self._finished.outcomes)
+        if answer := planned.main.answer:
+            last = answer.name if answer.name in self.ctx.done else str(answer.ground_state)
             ports = [port for port in ("output_history", "output_arrays") if last in by_step[port]]
             outputs |= {port: by_step[port][last] for port in ports}
         if "relaxed_structure" in outputs["output_parameters"].keys():  # noqa: SIM118
-            trajectory = stages(self._settings, self._finished.outcomes).trajectory
-            last = next(name for name in reversed(trajectory) if name in by_step["output_structure"])
-            outputs["output_structure"] = by_step["output_structure"][last]
+            outputs["output_structure"] = by_step["output_structure"][planned.relaxations[-1].name]
         self.out_many(outputs)
         self.out_many({f"remote_folders.{name}": folder for name, folder in by_step["remote_folder"].items()})
         results = outputs["output_parameters"]
         if results["converged"]:
-            self.clean_if_asked()
+            self._clean_if_asked()
             return None
         failure = self.exit_codes.ERROR_REFUSED if results["status"] == "refused" else self.exit_codes.ERROR_STEP_FAILED
         return failure.format(cause=results["error"])
+
+    def _clean_if_asked(self) -> None:
+        """The steps taken over from an interrupted run are cleaned too, as no other run will do that."""
+        if self.value_of("clean_workdir"):
+            taken_over = [step for step in self.ctx.done.values() if isinstance(step, orm.CalcJobNode)]
+            for process in (self.node, *filter(is_of_interrupted_run, taken_over)):
+                clean_work_folders(process)
 
 
 TASK_CHAINS = {

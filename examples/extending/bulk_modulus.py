@@ -1,19 +1,13 @@
-"""Task `bulk_modulus`: from the pressure at two volumes. The first pressure decides which the second volume is."""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+"""Task `bulk_modulus`: task `scf` at two volumes. The first pressure decides which the second volume is."""
 
 import numpy as np
 from pydantic import Field
 
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup
-from aiida_dfpt_krylov.job.tasks.base import Outcomes, Step, Task, TaskResult, changed, ground_state_request
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
+from aiida_dfpt_krylov.job.tasks.scf import ScfTask
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.parsing.validation import Positive, Section
-from aiida_dfpt_krylov.structures.structure import Structure
-
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Settings
 
 
 class BulkModulus(Section):
@@ -27,23 +21,20 @@ MODULUS = Quantity(
 )
 
 
-class BulkModulusTask(Task):
+class BulkModulusTask(Task[list[Run]]):
     name = "bulk_modulus"
     summary = "The bulk modulus, from the pressure at two volumes."
     section = BulkModulus
-    groups = (QuantityGroup("Task `bulk_modulus`", (MODULUS,)),)
-    needs_equilibrium = False
+    outputs = (QuantityGroup("Task `bulk_modulus`", (MODULUS,)),)
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        first = Step("scf", ground_state_request(settings))
-        if "scf" not in outcomes:
-            return [first]
-        scale = 1 + np.copysign(self.own(settings).strain, outcomes["scf"].results["pressure_gpa"])
-        cell = scale * np.array(settings.structure.cell_angstrom)
-        scaled = Structure.parse(changed(settings.structure, cell_angstrom=cell))
-        return [first, Step("scaled", ground_state_request(settings, structure=scaled), start_from="scf")]
+    def plan(self, run: Run) -> list[Run]:
+        settings, structure = run.settings, run.settings.structure
+        first = run.subrun(ScfTask(), settings)
+        scale = 1 + np.copysign(self.own(settings).strain, first.result.results["pressure_gpa"])
+        scaled = structure.changed(cell_angstrom=scale * np.array(structure.cell_angstrom))
+        return [first, run.subrun(ScfTask(), settings.changed(structure=scaled), "scaled_{}", first.ground_state)]
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        one, other = (outcomes[step.name].results for step in steps)
+    def analyse(self, held: list[Run]) -> TaskResult:
+        one, other = (run.result.results for run in held)
         log_ratio = float(np.log(other["volume_angstrom3"] / one["volume_angstrom3"]))
         return TaskResult({MODULUS.key: (one["pressure_gpa"] - other["pressure_gpa"]) / log_ratio})

@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 from ase.build import bulk
 
-from aiida_dfpt_krylov.job.files import merge
+from aiida_dfpt_krylov.job.planning.files import merge
 
 PSEUDOS = {"Si": "GTH-PADE-q4"}
 GROUND_STATE = {

@@ -11,7 +11,7 @@ from aiida_dfpt_krylov.calculations import DysonCalculation, ScfCalculation
 from aiida_dfpt_krylov.calculations.inputs import step_parameters, step_request
 from aiida_dfpt_krylov.calculations.step import EXIT_CODES
 from aiida_dfpt_krylov.data import to_structure_data
-from aiida_dfpt_krylov.job.request import StepRequest
+from aiida_dfpt_krylov.job.steps import StepRequest
 from aiida_dfpt_krylov.runtime.foreground import run_in_foreground
 from tests.calculations.cases import PSEUDOS, RESPONSES, calculation, folder_of, parameters, silicon
 

@@ -6,7 +6,7 @@ import pytest
 
 from aiida_dfpt_krylov.calculations import DysonCalculation, ScfCalculation, child
 from aiida_dfpt_krylov.calculations.cores import lock_folder
-from aiida_dfpt_krylov.job.steps.memory_queue import QUEUE_VARIABLE, MemoryReservation
+from aiida_dfpt_krylov.job.execution.memory_queue import QUEUE_VARIABLE, MemoryReservation
 from aiida_dfpt_krylov.runtime.foreground import run_in_foreground
 from tests.calculations.cases import calculation
 

@@ -1,8 +1,9 @@
 """Store what the installed version writes, for every later version to read.
 
-    python tests/compatibility/make_fixtures.py tests/compatibility/fixtures/format_2
+    PYTHONPATH=tests/pseudos python tests/compatibility/make_fixtures.py tests/compatibility/fixtures/NAME
 
-When a stored format changes, add a folder. Never make an existing one again: users have files like those.
+Each release adds a folder. Never make an existing one again: users have files like those. The imports are the oldest
+paths, so that any release can run this.
 """
 
 import json
@@ -16,11 +17,13 @@ from contextlib import closing
 from pathlib import Path
 
 from ase.build import bulk
+from upf_writer import write_upf
 
 from aiida_dfpt_krylov.job.files import make_job
 from aiida_dfpt_krylov.job.plan import plan
 from aiida_dfpt_krylov.job.protocols import resolve
 from aiida_dfpt_krylov.job.request import StepRequest
+from aiida_dfpt_krylov.job.run import run, save
 from aiida_dfpt_krylov.job.steps import run_step
 
 SILICON = bulk("Si", a=5.4)
@@ -37,7 +40,22 @@ ARCHIVED_JOBS = {
         "sweep": {"strategy": ["auto", "D10"]},
     },
     "screening": {"task": "phonons", "phonons": {"qmesh": [1, 1, 1]}, "sweep": {"structure": ["Si.cif", "broken.cif"]}},
+    "bands": {"task": "bands", "structure": "Si8.cif", "primitive": True, "relax": True},
+    "elastic": {"task": "elastic", "structure": "Si.cif"},
+    "raman": {"task": "raman", "structure": "Si.cif", "accuracy": {"epsilon_relative": 0.5, "max_refinements": 0}},
+    "expansion": {"task": "expansion", "structure": "Si.cif", "phonons": {"qmesh": [1, 1, 1]}},
+    "hubbard": {
+        "task": "hubbard",
+        "structure": {
+            "cell_angstrom": [[2.5, 0, 0], [0, 2.8, 0], [0, 0, 2.8]],
+            "symbols": ["H"],
+            "scaled_positions": [[0, 0, 0]],
+        },
+        "model": {"functional": "lda", "pseudos": {"H": "H.upf"}, "hubbard_u_ev": {"H": 3}},
+        "hubbard": {"qmesh": [2, 1, 1]},
+    },
 }
+FOLDER_JOBS = [{"task": "bands", "relax": True}, {"task": "elastic"}, {"task": "raman"}]
 TIGHT = {"scf": {"tolerance": 1e-9}, "response": {"tolerance": 1e-6}}
 INTERRUPTED_STEPS = {
     "scf": ("scf", {"task": "dyson"}),
@@ -45,6 +63,10 @@ INTERRUPTED_STEPS = {
     "dyson_bal": ("dyson", {"task": "dyson", "response": {"tolerance": 1e-6, "strategy": "bal", "restart": 3}}),
     "qpoint": ("qpoint", {"task": "phonons", "phonons": {"qpoints": [[0.5, 0, 0]]}}),
     "dielectric": ("dielectric", {"task": "dielectric"}),
+    "strain": ("strain", {"task": "elastic"}),
+    "raman": ("raman", {"task": "raman"}),
+    "relax": ("relax", {"task": "relax", "relax": {"stress_gpa": 1e-4}}),
+    "bands": ("bands", {"task": "bands"}),
 }
 STEPS_BEFORE_INTERRUPTION = 3
 
@@ -60,15 +82,32 @@ def write_work_folders(target):
     run_step(StepRequest.parse(first_request("scf", {"task": "dyson"})), ground_state)
     for name, (kind, job) in INTERRUPTED_STEPS.items():
         request = first_request(kind, job)
-        section = "scf" if kind == "scf" else "response"
-        stopped = request | {section: request[section] | {"max_iterations": STEPS_BEFORE_INTERRUPTION}}
-        folders = {} if kind == "scf" else {"ground_state_folder": ground_state}
+        section, limit = {
+            "scf": ("scf", {"max_iterations": STEPS_BEFORE_INTERRUPTION}),
+            "relax": ("own_settings", {"max_steps": 2}),
+            "bands": ("resources", {"max_wallclock_seconds": 1e-3}),
+        }.get(kind, ("response", {"max_iterations": STEPS_BEFORE_INTERRUPTION}))
+        stopped = request | {section: request[section] | limit}
+        folders = {} if kind in ("scf", "relax") else {"ground_state_folder": ground_state}
         run_step(StepRequest.parse(stopped | folders), target / "interrupted" / name)
         (target / "interrupted" / name / "request.json").write_text(json.dumps(request) + "\n")
 
 
+def write_job_folder(target):
+    """A folder in which several jobs ran without AiiDA, and those jobs with their results."""
+    structure = make_job({"task": "scf", "structure": SILICON}).structure.plain()
+    done = []
+    for job in (TINY | keys | {"structure": structure} for keys in FOLDER_JOBS):
+        result = run(make_job(job), target / "folder")
+        done.append({"job": job, "results": result.results})
+    for image in save(result, target / "folder"):
+        if image.suffix == ".png":
+            image.unlink()
+    (target / "folder.json").write_text(json.dumps(done) + "\n")
+
+
 def write_archive(target, scratch):
-    """Runs of a sweep and of a screening, and their report."""
+    """Runs of every task, of a sweep and of a screening, and their report."""
 
     def command(name, *words, check=True):
         environment = os.environ | {"AIIDA_PATH": str(scratch / ".aiida")}
@@ -76,6 +115,8 @@ def write_archive(target, scratch):
         return subprocess.run([program, *words], cwd=scratch, env=environment, check=check, stdout=subprocess.PIPE)
 
     SILICON.write(scratch / "Si.cif")
+    bulk("Si", a=5.4, cubic=True).write(scratch / "Si8.cif")
+    write_upf(scratch / "H.upf", "H", "GTH-PADE", orbitals=[(0, 1, 1.1)])
     (scratch / "broken.cif").write_text("not a crystal\n")
     for name, job in ARCHIVED_JOBS.items():
         (scratch / f"{name}.json").write_text(json.dumps(TINY | job))
@@ -113,5 +154,6 @@ if __name__ == "__main__":
     target.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as name:
         write_work_folders(target)
+        write_job_folder(target)
         write_archive(target, Path(name).resolve())
         check_no_local_path(target, Path(name).resolve())

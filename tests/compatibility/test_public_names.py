@@ -11,10 +11,13 @@ from typing import get_args
 import pytest
 
 from aiida_dfpt_krylov.cli import engine, main
-from aiida_dfpt_krylov.job import schema
-from aiida_dfpt_krylov.job.result_keys import RESULT_KEYS
+from aiida_dfpt_krylov.job.planning import schema
+from aiida_dfpt_krylov.job.planning.result_keys import RESULT_KEYS
+from aiida_dfpt_krylov.job.settings import sections
+from aiida_dfpt_krylov.structures.structure import Structure
 
 PROMISED = json.loads(Path(__file__).with_name("public_names.json").read_text())
+IMPORTED = json.loads(Path(__file__).with_name("released_imports.json").read_text())
 CAMPAIGNS = Path(__file__).parents[2] / "workflows"
 ENTRY_POINTS = distribution("aiida-dfpt-krylov").entry_points
 
@@ -31,17 +34,18 @@ def flags():
 
 
 def job_keys():
-    sections = {"job": schema.Job, "structure": schema.Structure, **schema.SECTIONS}
+    parts = {"job": schema.Job, "structure": Structure, **schema.SECTIONS}
     return {
         name: [key for key, field in section.model_fields.items() if not field.exclude]
-        for name, section in sections.items()
+        for name, section in parts.items()
     }
 
 
 def choices():
     names = ("Task", "Protocol", "Functional", "Smearing", "Strategy", "Preconditioner")
     (formats,) = [one.type.choices for one in main.main.commands["report"].params if one.name == "format"]
-    return {name.lower(): get_args(getattr(schema, name)) for name in names} | {"format": formats}
+    modules = dict.fromkeys(names, sections) | {"Task": schema}
+    return {name.lower(): get_args(getattr(modules[name], name)) for name in names} | {"format": formats}
 
 
 def result_keys():
@@ -83,3 +87,9 @@ KINDS = (entry_points, flags, job_keys, choices, result_keys, processes, python_
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 def test_public_names_are_the_promised_ones(kind, profile):
     assert {key: sorted(names) for key, names in kind().items()} == PROMISED[kind.__name__]
+
+
+@pytest.mark.parametrize("module", IMPORTED)
+def test_what_the_releases_manuals_examples_and_scripts_imported_is_still_there(module):
+    found = __import__(f"aiida_dfpt_krylov.{module}".rstrip("."), fromlist=IMPORTED[module])
+    assert [name for name in IMPORTED[module] if not hasattr(found, name)] == []

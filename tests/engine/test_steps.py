@@ -9,13 +9,14 @@ from scipy.stats import unitary_group
 
 from aiida_dfpt_krylov.engine.parallel import Team, run_as_team
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.outcome import Status
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.schema import Resources
-from aiida_dfpt_krylov.job.steps import run_step, storage
-from aiida_dfpt_krylov.job.steps.checks import checked_system
+from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.settings.sections import Resources
+from aiida_dfpt_krylov.job.steps import run_step
 from tests.engine.systems import FCC
 
 METAL = {
@@ -58,7 +59,7 @@ def test_three_processes_give_the_serial_answer(phonons, tmp_path):
 
 def test_each_process_holds_its_own_orbitals_and_borrows_the_others(phonons, tmp_path, monkeypatch):
     monkeypatch.setattr("aiida_dfpt_krylov.engine.scf.library._BORROWED_BYTES_AT_ONCE", 1)
-    monkeypatch.setattr("aiida_dfpt_krylov.job.steps.orbital_file._BYTES_AT_ONCE", 1)
+    monkeypatch.setattr("aiida_dfpt_krylov.job.execution.orbital_file._BYTES_AT_ONCE", 1)
     request, path = phonons[0], phonons[0].ground_state_folder / storage.GROUND_STATE_FILE
     whole, _ = storage.unpack_ground_state(storage.read(path), checked_system(request, Team()))
     points = list(np.indices((2, 2, 1)).reshape(3, -1).T / 2)

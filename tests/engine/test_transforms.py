@@ -10,8 +10,8 @@ from aiida_dfpt_krylov.engine.basis.waves import waves_within
 from aiida_dfpt_krylov.engine.hamiltonian import Hamiltonian, KpointHamiltonian
 from aiida_dfpt_krylov.engine.transforms.fused import FusedTransform
 from aiida_dfpt_krylov.engine.transforms.plain import PlainTransform
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 from tests.engine.systems import dense_hamiltonian, ground_state
 from tests.job.samples import TINY
 

@@ -1,14 +1,14 @@
 import pytest
 
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.result_keys import RESULT_KEYS
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.result_keys import RESULT_KEYS
 from tests.job.samples import TINY
 
 
 @pytest.fixture(scope="session")
 def compute(tmp_path_factory):
     """Run the tiny job with some keys replaced. All share one folder, so no step is computed twice."""
-    from aiida_dfpt_krylov.job.run import run
+    from aiida_dfpt_krylov.job.planning.runner import run
 
     folder = tmp_path_factory.mktemp("work")
     documented = {key for group in RESULT_KEYS.values() for key in group}

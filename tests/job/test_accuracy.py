@@ -6,12 +6,12 @@ from ase.build import bulk
 
 from aiida_dfpt_krylov.cli.summary import summary
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.images import draw
-from aiida_dfpt_krylov.job.outcome import StepOutcome
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.result_keys import QUANTITIES
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.result_keys import QUANTITIES
+from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.results.images import draw
 from aiida_dfpt_krylov.job.tasks.phonons import BANDS
 
 SMALL = {"protocol": "fast", "model": {"functional": "lda"}, "resources": {"cores": 1}}

@@ -14,8 +14,8 @@ from aiida_dfpt_krylov.analysis.tetrahedra import states_below, tetrahedra
 from aiida_dfpt_krylov.engine.basis.kpoints import Mesh, centred
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.scf.resample import levels_at
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.run import run, save
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.runner import run, save
 from aiida_dfpt_krylov.structures import as_structure
 from tests.engine.systems import dense_hamiltonian, ground_state
 

@@ -6,8 +6,8 @@ from ase.build import bulk
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.runner import run
 from tests.job.samples import ALUMINIUM, SILICON, TINY
 
 METAL = {"smearing": "gaussian", "temperature_ha": 0.02}

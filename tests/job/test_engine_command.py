@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from aiida_dfpt_krylov.cli.summary import summary
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.outcome import Status, StepOutcome
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from tests.job.samples import ALUMINIUM, TINY
 
 ENGINE = Path(sys.executable).with_name("dfpt-krylov-engine")

@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 
 from aiida_dfpt_krylov.analysis.expansion import quasi_harmonic
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.outcome import Status, StepOutcome
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from tests.job.samples import ALUMINIUM, TINY
 
 VOLUMES = 20 * np.array([1, 0.96, 0.98, 1.02, 1.04, 1.06, 1.09])

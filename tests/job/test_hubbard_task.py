@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.plan import checked_plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import checked_plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
 from tests.pseudos.upf_writer import write_upf
 
 

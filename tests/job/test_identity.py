@@ -3,12 +3,11 @@
 import pytest
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job, merge
-from aiida_dfpt_krylov.job.outcome import Status
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps import run_step
+from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.steps import StepRequest, run_step
 from tests.job.samples import TINY
 from tests.pseudos.upf_writer import write_upf
 

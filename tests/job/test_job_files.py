@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import load_job, make_job, merge
-from aiida_dfpt_krylov.job.schema import Job
+from aiida_dfpt_krylov.job.planning.files import load_job, make_job, merge
+from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.parsing import limits
 from tests.job.samples import JOB_YAML, MAGNESIUM_CIF, SAVED_AS, SILICON
 

@@ -9,13 +9,13 @@ from aiida_dfpt_krylov.engine.basis.kpoints import Mesh, SymmetrizedMesh, specia
 from aiida_dfpt_krylov.engine.basis.symmetry import all_operations, is_integer
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.outcome import Status, StepOutcome
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.run import run
-from aiida_dfpt_krylov.job.sampling import field_mesh
-from aiida_dfpt_krylov.job.steps.system import final_system
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.execution.system import final_system
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.protocol.sampling import field_mesh
 from tests.engine.systems import FCC, crystal
 
 SILICON, MGO, WURTZITE = bulk("Si", a=5.4), bulk("MgO", "rocksalt", a=4.21), bulk("AlP", "wurtzite", a=3.85, c=6.3)

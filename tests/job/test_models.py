@@ -5,10 +5,10 @@ import pytest
 from ase.build import bulk, graphene, molecule, mx2
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.outcome import Status
-from aiida_dfpt_krylov.job.plan import checked_plan
-from aiida_dfpt_krylov.job.protocols import resolve
+from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import checked_plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.steps import run_step
 from tests.engine.test_steps import one_step_at_a_time, requests, with_resources
 from tests.pseudos.upf_writer import write_upf

@@ -3,7 +3,14 @@ import json
 import numpy as np
 import pytest
 
-from aiida_dfpt_krylov.job.outcome import ARRAYS_FILE, OUTCOME_FILE, Status, StepOutcome, UnreadableOutcome, atomic_file
+from aiida_dfpt_krylov.job.execution.outcome import (
+    ARRAYS_FILE,
+    OUTCOME_FILE,
+    Status,
+    StepOutcome,
+    UnreadableOutcome,
+    atomic_file,
+)
 
 
 @pytest.fixture

@@ -8,13 +8,13 @@ import pytest
 from ase.build import bulk
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.cutoffs import recommended_cutoff_ha
-from aiida_dfpt_krylov.job.files import load_job, make_job
-from aiida_dfpt_krylov.job.plan import plan
-from aiida_dfpt_krylov.job.protocols import protocol_names, resolve
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.schema import Settings
-from aiida_dfpt_krylov.job.sweep import expand
+from aiida_dfpt_krylov.job.planning.files import load_job, make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import protocol_names, resolve
+from aiida_dfpt_krylov.job.planning.schema import Settings
+from aiida_dfpt_krylov.job.planning.sweep import expand
+from aiida_dfpt_krylov.job.pseudos.cutoffs import recommended_cutoff_ha
+from aiida_dfpt_krylov.job.steps import StepRequest
 from aiida_dfpt_krylov.job.tasks import TASKS
 from tests.job.samples import ALUMINIUM, SILICON
 
@@ -67,7 +67,7 @@ def test_the_hardest_element_decides_the_cutoff():
 
 
 def test_an_unmeasured_cutoff_is_said(monkeypatch):
-    monkeypatch.setattr("aiida_dfpt_krylov.job.pseudo_tables.recommended_cutoff_ha", lambda *_: None)
+    monkeypatch.setattr("aiida_dfpt_krylov.job.pseudos.tables.recommended_cutoff_ha", lambda *_: None)
     assert "No cutoff has been measured for the pseudopotential of Si" in settings().warnings[0]
     assert settings(basis={"ecut_ha": 9}).warnings == []
 

@@ -8,9 +8,9 @@ from pymatgen.core import Lattice
 from pymatgen.core import Structure as PymatgenStructure
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.structures import as_structure
 from aiida_dfpt_krylov.structures.vacuum import contacts, weakly_bound_units
 

@@ -7,7 +7,7 @@ from scipy.constants import physical_constants
 from scipy.special import erfc
 
 from aiida_dfpt_krylov.analysis import phonons
-from aiida_dfpt_krylov.job.schema import Structure
+from aiida_dfpt_krylov.structures.structure import Structure
 
 BOHR = physical_constants["Bohr radius"][0] * 1e10
 THZ = physical_constants["hartree-hertz relationship"][0] / 1e12

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.outcome import StepOutcome
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 
 
 @pytest.mark.parametrize(("atoms", "points"), [(bulk("Si", a=5.43), 16), (bulk("Al", a=4.05), 12)], ids=["Si", "Al"])

@@ -8,10 +8,10 @@ from scipy.linalg import eigh
 
 from aiida_dfpt_krylov.engine.pseudos import default_name, load_pseudopotential
 from aiida_dfpt_krylov.engine.pseudos.atom import RADIUS, X_ALPHA, PseudoAtom, valence_configuration
-from aiida_dfpt_krylov.job import cutoffs
-from aiida_dfpt_krylov.job.cutoffs import CRITERIA, measure_cutoffs, recommended_cutoff_ha
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.pseudos import cutoffs
+from aiida_dfpt_krylov.job.pseudos.cutoffs import CRITERIA, measure_cutoffs, recommended_cutoff_ha
 from tests.pseudos.upf_writer import gth_local, gth_projectors, write_upf
 
 

@@ -14,15 +14,15 @@ from click.testing import CliRunner
 
 from aiida_dfpt_krylov.cli.main import main
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job import pseudo_dojo, pseudo_install
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.plan import checked_plan
-from aiida_dfpt_krylov.job.protocols import resolve
-from aiida_dfpt_krylov.job.pseudo_tables import table_results
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import checked_plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.pseudos import dojo, installation
+from aiida_dfpt_krylov.job.pseudos.tables import table_results
 from tests.pseudos.upf_writer import upf_text
 
-SHIPPED = pseudo_dojo.catalogue()
+SHIPPED = dojo.catalogue()
 CUTOFFS = {"Al": 4, "P": 6, "Si": 5}
 SILICON, MGO = bulk("Si"), bulk("MgO", "rocksalt", a=4.2)
 
@@ -31,7 +31,7 @@ SILICON, MGO = bulk("Si"), bulk("MgO", "rocksalt", a=4.2)
 def files():
     """By their path on the server."""
     return {
-        f"/{pseudo_install.remote_folder(functional)}/{element}.upf": upf_text(element, name, core_charge=core).encode()
+        f"/{installation.remote_folder(functional)}/{element}.upf": upf_text(element, name, core_charge=core).encode()
         for functional, name, core in (("pbe", "GTH-PBE", 0), ("pbesol", "GTH-PBE", 0.1), ("lda", "GTH-PADE", 0))
         for element in CUTOFFS
     }
@@ -52,8 +52,8 @@ def mirror(files, tmp_path, monkeypatch):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
         cutoffs = {protocol: CUTOFFS[path.stem] + i for i, protocol in enumerate(["fast", "balanced", "stringent"])}
-        entries.append(pseudo_dojo.DojoFile(name.split(".")[3], path.stem, pseudo_dojo.checksum(content), cutoffs))
-    monkeypatch.setattr(pseudo_dojo, "catalogue", lambda: tuple(entries))
+        entries.append(dojo.DojoFile(name.split(".")[3], path.stem, dojo.checksum(content), cutoffs))
+    monkeypatch.setattr(dojo, "catalogue", lambda: tuple(entries))
     return tmp_path / "mirror"
 
 
@@ -84,9 +84,9 @@ def server(files, mirror, monkeypatch):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as served:
         served.requests, served.faults, served.closing = Counter(), [], threading.Event()
-        served.target = f"/{pseudo_install.remote_folder('pbe')}/Si.upf"
+        served.target = f"/{installation.remote_folder('pbe')}/Si.upf"
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(pseudo_install, "SOURCE_URL", f"http://127.0.0.1:{served.server_port}")
+        monkeypatch.setattr(installation, "SOURCE_URL", f"http://127.0.0.1:{served.server_port}")
         threading.Thread(target=served.serve_forever, args=(0.01,), daemon=True).start()
         yield served
         served.closing.set()
@@ -98,7 +98,7 @@ def install(*arguments):
 
 
 def installed():
-    return [functional for functional in ("pbe", "pbesol", "lda") if pseudo_dojo.is_installed(functional)]
+    return [functional for functional in ("pbe", "pbesol", "lda") if dojo.is_installed(functional)]
 
 
 def settings(structure=SILICON, **keys):
@@ -111,18 +111,18 @@ def test_the_shipped_catalogue_is_whole():
     assert all(
         8 < file.cutoffs_ha["fast"] <= file.cutoffs_ha["balanced"] < file.cutoffs_ha["stringent"] for file in SHIPPED
     )
-    assert pseudo_install.SOURCE_URL.startswith("https://")
+    assert installation.SOURCE_URL.startswith("https://")
 
 
 def test_a_download_is_done_once_and_repairs_only_what_is_damaged(server, files):
     result = install()
     assert (result.exit_code, installed()) == (0, ["pbe", "pbesol", "lda"]) and "van Setten" in result.output
-    silicon = pseudo_dojo.table("pbe")["Si"].path
+    silicon = dojo.table("pbe")["Si"].path
     silicon.write_text("damaged")
     with pytest.raises(InputError, match="damaged.*pseudos install"):
         settings()
     assert "Si damaged" in CliRunner().invoke(main, ["pseudos", "list"]).output
-    assert install("--from", pseudo_install.SOURCE_URL).exit_code == 0
+    assert install("--from", installation.SOURCE_URL).exit_code == 0
     assert silicon.read_bytes() == files[server.target]
     assert server.requests == dict.fromkeys(files, 1) | {server.target: 2}
 
@@ -141,9 +141,9 @@ def test_a_download_is_done_once_and_repairs_only_what_is_damaged(server, files)
 )
 def test_a_bad_transfer_installs_nothing_and_the_next_try_goes_on(server, monkeypatch, fault, cause):
     server.faults = [fault]
-    monkeypatch.setattr(pseudo_install, "RETRIES", 0)
+    monkeypatch.setattr(installation, "RETRIES", 0)
     with monkeypatch.context() as impatient:
-        impatient.setattr(pseudo_install, "TIMEOUT_SECONDS", 1 if fault == "stalls" else 30)
+        impatient.setattr(installation, "TIMEOUT_SECONDS", 1 if fault == "stalls" else 30)
         result = install("--functional", "pbe")
     assert result.exit_code == 1 and cause in result.output and "Si.upf" in result.output
     assert installed() == [] and settings().model.pseudos == {"Si": "GTH-PBE-q4"}
@@ -158,7 +158,7 @@ def test_a_passing_fault_is_retried(server):
 
 @pytest.mark.parametrize("form", ["xztar", "gztar", "zip"])
 def test_archives_whole_and_cut_short(mirror, tmp_path, form):
-    archive = Path(shutil.make_archive(tmp_path / "table", form, mirror, pseudo_install.remote_folder("lda")))
+    archive = Path(shutil.make_archive(tmp_path / "table", form, mirror, installation.remote_folder("lda")))
     cut = tmp_path / f"cut{''.join(archive.suffixes)}"
     cut.write_bytes(archive.read_bytes()[: archive.stat().st_size // 2])
     result = install("--from", cut)
@@ -176,12 +176,12 @@ def test_an_archive_cannot_write_outside_the_table(mirror, files, tmp_path, data
     before = set(tmp_path.rglob("*"))
     assert install("--from", tmp_path / "table.tar", "--functional", "lda").exit_code == 0
     new = {path for path in set(tmp_path.rglob("*")) - before if path.is_file()}
-    assert {path.parent for path in new} == {pseudo_dojo.table_folder("lda")}
+    assert {path.parent for path in new} == {dojo.table_folder("lda")}
 
 
 def test_folders_that_are_refused(mirror, tmp_path, data):
     (tmp_path / "empty").mkdir()
-    with (mirror / pseudo_install.remote_folder("lda") / "P.upf").open("a") as file:
+    with (mirror / installation.remote_folder("lda") / "P.upf").open("a") as file:
         file.write(" ")
     for path, cause in [("absent", "no file or folder"), ("empty", "holds no file"), ("mirror", "files of P are")]:
         result = install("--from", tmp_path / path)

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.protocols import resolve
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.reports import render
 from aiida_dfpt_krylov.reports.columns import task_tables
 from aiida_dfpt_krylov.reports.conditions import filtered_and_sorted

@@ -5,8 +5,8 @@ import json
 import pytest
 from aiida.plugins import WorkflowFactory
 
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run as run_bare
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run as run_bare
 from aiida_dfpt_krylov.reports import find_runs, render
 from aiida_dfpt_krylov.workflows import results_of
 from tests.job.test_hubbard_task import chain

@@ -1,11 +1,13 @@
-"""Tasks elastic, raman and expansion through AiiDA, where they take over the steps that other runs have stored."""
+"""Through AiiDA, runs take over the steps that other runs have stored."""
 
 import pytest
 from ase.build import bulk
 
 from aiida_dfpt_krylov import workflows
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
-from tests.workflows.cases import run, tiny
+from aiida_dfpt_krylov.job.steps import STEP_KINDS
+from aiida_dfpt_krylov.workflows.runs import done_before
+from tests.workflows.cases import calculations, run, tiny
 
 pytestmark = pytest.mark.usefixtures("profile")
 
@@ -29,3 +31,33 @@ def test_each_task_computes_only_what_no_other_has_stored():
 
     clean_work_folders(elastic)
     assert kinds_computed(workflows.RamanWorkChain, raman={"laser_nm": 1064})[1] == ["scf"]
+
+
+def test_only_the_steps_of_an_interrupted_run_are_taken_over_unless_asked():
+    def phonons(reuse=None, **response):
+        keys = tiny(phonons={"qpoints": [[0, 0, 0], [0.5, 0, 0]]}, response=response)
+        builder = workflows.PhononsWorkChain.get_builder_from_protocol(bulk("Si", a=5.36), "fast", keys)
+        builder.reuse, builder.max_concurrent = reuse, 1
+        node = run(builder)
+        return node.is_finished_ok, len(calculations(node, "scf")), len(calculations(node, "qpoint"))
+
+    assert phonons(max_iterations=1) == (False, 1, 1)
+    assert phonons() == (True, 0, 2)
+    assert phonons() == (True, 0, 2)
+    assert phonons(reuse=True) == (True, 0, 0)
+    assert phonons(reuse=False) == (True, 1, 2)
+
+
+def test_the_cache_and_a_campaign_take_nothing_of_an_older_version(monkeypatch):
+    node, _ = kinds_computed(workflows.DielectricWorkChain, scf={"tolerance": 2e-6})
+    (field,), (gamma,) = calculations(node, "dielectric"), calculations(node, "qpoint")
+    inputs = {name: node.inputs[name] for name in ("structure", "parameters", "pseudos")}
+
+    def usable():
+        return [step.process_class.is_valid_cache(step) for step in (field, gamma)], done_before(inputs) is not None
+
+    assert usable() == ([True, True], True)
+    monkeypatch.setattr(type(STEP_KINDS["dielectric"]), "version", 99)
+    assert usable() == ([False, True], False)
+    monkeypatch.setattr(type(STEP_KINDS["scf"]), "version", 99)
+    assert usable() == ([False, False], False)

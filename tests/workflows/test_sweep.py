@@ -9,7 +9,7 @@ import pytest
 from aiida.engine import submit
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
+from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.workflows import ScfWorkChain, SweepWorkChain, results_of
 from aiida_dfpt_krylov.workflows.sweep import check_force_threshold
 from tests.workflows.cases import aluminium, calculations, run, silicon, tiny

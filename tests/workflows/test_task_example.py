@@ -1,4 +1,4 @@
-"""The manual's example of a new task, added to a copy of the package just as the manual says."""
+"""The manual's example of a new task, added to a copy of the package just as the manual says; and a release's."""
 
 import json
 import os
@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 
 import aiida_dfpt_krylov
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run
 from tests.job.samples import SILICON
 from tests.workflows.cases import tiny
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "extending" / "bulk_modulus.py"
+RELEASED = Path(__file__).parents[1] / "compatibility" / "fixtures" / "release_93dae1e" / "bulk_modulus.txt"
 JOB = tiny(task="bulk_modulus", structure=SILICON, bulk_modulus={"strain": 0.02}, resources={"cores": 1})
 THROUGH_AIIDA = """
 import json, sys
@@ -29,19 +30,19 @@ from aiida_dfpt_krylov.reports import find_runs, render
 from aiida import orm
 (record,) = json.loads(render(find_runs(), "json"))
 node = orm.load_node(record["pk"])
-first, second = (node.outputs.remote_folders[name].creator for name in ("scf", "scaled"))
+first, second = sorted((folder.creator for folder in node.outputs.remote_folders.values()), key=lambda step: step.pk)
 sources = second.inputs.structure.creator.base.links.get_incoming().all_nodes()
 assert node.inputs.structure in sources and first.outputs.output_parameters in sources
 print(json.dumps(record))
 """
 
 
-@pytest.fixture(scope="module")
-def extended(tmp_path_factory):
+@pytest.fixture(scope="module", params=[EXAMPLE, RELEASED], ids=["example", "released"])
+def extended(request, tmp_path_factory):
     """Runs Python with the example's file in the package, and its class in the registry."""
     root = tmp_path_factory.mktemp("extended")
     tasks = shutil.copytree(Path(aiida_dfpt_krylov.__file__).parent, root / "aiida_dfpt_krylov") / "job" / "tasks"
-    shutil.copy(EXAMPLE, tasks)
+    shutil.copy(request.param, tasks / "bulk_modulus.py")
     registry = (tasks / "__init__.py").read_text().replace("ScfTask(),", "ScfTask(), BulkModulusTask(),")
     (tasks / "__init__.py").write_text("from .bulk_modulus import BulkModulusTask\n" + registry)
     (root / "job.json").write_text(json.dumps(JOB))

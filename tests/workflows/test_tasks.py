@@ -9,8 +9,8 @@ from ase.build import bulk
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.files import make_job
-from aiida_dfpt_krylov.job.run import run as run_bare
+from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.runner import run as run_bare
 from aiida_dfpt_krylov.workflows import (
     DielectricWorkChain,
     DysonWorkChain,

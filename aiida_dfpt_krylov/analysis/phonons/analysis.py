@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from aiida_dfpt_krylov.analysis.scalars import thermal_scalars
+from aiida_dfpt_krylov.notices import notice_keys, notices_in
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 from .dielectric import dielectric_analysis
-from .doubts import UNSTABLE_BELOW_THZ, flexural_warnings, mesh_warnings, stability_warnings, sum_rule_warnings
+from .doubts import UNSTABLE_BELOW_THZ, flexural_notices, mesh_notices, stability_notices, sum_rule_notices
 from .force_constants import frequencies_thz, in_real_space, unfold_displacements, unfold_qpoints, with_sum_rule
 from .interpolation import Interpolation
 from .irreducible import irreducible_qpoints
-from .rigid_motions import rotation_warnings, without_rotations
+from .rigid_motions import rotation_notices, without_rotations
 from .sheet_constants import SheetConstants
 from .sheet_interpolation import SheetInterpolation
 from .symmetry import Moments, StructureLike, flat_index, mesh_points, operations, parsed
@@ -87,15 +88,15 @@ def _analyse(
     polar = dielectric_analysis(structure, dielectric, constants[0]) if dielectric else {}
     corrected = with_sum_rule(constants)
     raw_thz, summed_thz = frequencies_thz(computed, masses), frequencies_thz(corrected[at_computed], masses)
-    warnings = polar.get("warnings", []) + rotation_warnings(structure, linked, constants[0])
-    warnings += sum_rule_warnings(structure, linked, qpoints, constants[0], raw_thz, summed_thz, grid_pinning)
-    warnings += mesh_warnings(structure, moments, mesh, linked)
+    notices = notices_in(polar) + rotation_notices(structure, linked, constants[0])
+    notices += sum_rule_notices(structure, linked, qpoints, constants[0], raw_thz, summed_thz, grid_pinning)
+    notices += mesh_notices(structure, moments, mesh, linked)
 
     sheet = SheetConstants(structure, mesh, constants, polar) if structure.is_sheet else None
     corrected = sheet.at(all_points) if sheet else without_rotations(structure, linked, all_points, corrected)
     corrected_thz = frequencies_thz(corrected[at_computed], masses)
     if sheet:
-        warnings += flexural_warnings(summed_thz, corrected_thz)
+        notices += flexural_notices(summed_thz, corrected_thz)
     arrays = {
         "force_constants_raw_ha_bohr2": in_real_space(constants, mesh),
         "force_constants_ha_bohr2": in_real_space(corrected, mesh),
@@ -111,7 +112,7 @@ def _analyse(
     # The rounding lets a computed q win over the same q on the interpolated path.
     softest, lowest = all_q[all_thz[:, 0].round(4).argmin()], float(all_thz.min())
 
-    warnings += stability_warnings(float(corrected_thz.min()), lowest, softest)
+    notices += stability_notices(float(corrected_thz.min()), lowest, softest)
     results = polar | {
         "qpoints": qpoints.tolist(),
         "frequencies_thz": raw_thz.tolist(),
@@ -123,6 +124,6 @@ def _analyse(
         "softest_qpoint": softest.tolist(),
         "zero_point_energy_kj_mol": float(arrays["free_energy_kj_mol"][0]),
         **thermal_scalars(arrays),
-        "warnings": list(dict.fromkeys(warnings)),
+        **notice_keys(notices),
     }
     return PhononAnalysis(results, arrays, phonopy.yaml())

@@ -7,11 +7,12 @@ import numpy as np
 
 from aiida_dfpt_krylov.analysis.scalars import largest_born_charge
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, ELECTRON_MASSES_PER_AMU
+from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 from .force_constants import dynamical_matrices, to_thz, with_sum_rule
-from .rigid_motions import rigid_motions, rotation_warnings
+from .rigid_motions import rigid_motions, rotation_notices
 from .sheet_constants import sheet_polarizability
 from .symmetry import StructureLike, parsed
 
@@ -30,11 +31,15 @@ def dielectric_analysis(
     n_atoms = len(crystal.symbols)
     epsilon, raw = np.array(dielectric["epsilon_infinity"]), np.array(dielectric["born_charges"])
     charges, violation = raw - raw.mean(axis=0), float(np.abs(raw.sum(axis=0)).max())
-    warnings = []
+    notices = []
     if violation > LARGE_CHARGE_CORRECTION:
-        warnings.append(
-            f"The Born charges sum to {violation:.2f} instead of 0. Charge neutrality was imposed, but a correction "
-            "this large means that they and the dielectric tensor are not converged: use more k-points."
+        notices.append(
+            Notice(
+                "born_charges_not_neutral",
+                f"The Born charges sum to {violation:.2f} instead of 0. Charge neutrality was imposed, but a "
+                "correction this large means that they and the dielectric tensor are not converged: use more "
+                "k-points.",
+            )
         )
     results = {
         "epsilon_infinity": epsilon.tolist(),
@@ -43,17 +48,16 @@ def dielectric_analysis(
         "born_charges_corrected": charges.tolist(),
         "largest_born_charge": largest_born_charge(charges),
         "charge_neutrality_violation": violation,
-        "warnings": warnings,
     }
     if crystal.is_sheet:
         results["sheet_polarizability_angstrom"] = _per_area(crystal, epsilon)
     if gamma_force_constants is None:
-        return results
+        return results | notice_keys(notices)
 
     constants = with_sum_rule(np.reshape(gamma_force_constants, (1, n_atoms, 3, n_atoms, 3)))
     linked = contacts(crystal)
     rigid = rigid_motions(crystal, linked, np.zeros(3))[0]
-    warnings += rotation_warnings(crystal, linked, constants[0])
+    notices += rotation_notices(crystal, linked, constants[0])
     squares, modes = _vibrations(dynamical_matrices(constants, crystal.masses_amu)[0].real, rigid)
     polarities = np.einsum("afi,aim,a->mf", charges, modes, np.power(crystal.masses_amu, -0.5))
     optical = to_thz(squares)
@@ -63,11 +67,14 @@ def dielectric_analysis(
     results["gamma_frequencies_thz"] = frequencies[order].tolist()
     results["infrared_intensities_d2_a2_amu"] = intensities[order].tolist()
     if (optical < SOFT_MODE_THZ).any():
-        warnings.append(
-            f"An optical mode at Gamma is unstable or soft ({optical[0]:.2f} THz), so there is no static dielectric "
-            "tensor. Relax the structure along that mode."
+        notices.append(
+            Notice(
+                "soft_mode_at_gamma",
+                f"An optical mode at Gamma is unstable or soft ({optical[0]:.2f} THz), so there is no static "
+                "dielectric tensor. Relax the structure along that mode.",
+            )
         )
-        return results
+        return results | notice_keys(notices)
     volume = abs(np.linalg.det(crystal.cell_bohr))
     ionic = 4 * np.pi / (volume * ELECTRON_MASSES_PER_AMU) * (polarities.T / squares) @ polarities
     if crystal.is_sheet:
@@ -76,6 +83,7 @@ def dielectric_analysis(
         "epsilon_ionic": ionic.tolist(),
         "epsilon_static": (epsilon + ionic).tolist(),
         "epsilon_static_mean": float((epsilon + ionic).trace() / 3),
+        **notice_keys(notices),
     }
 
 

@@ -6,6 +6,7 @@ forces and from the grid. It is no vibration, and no instability.
 
 import numpy as np
 
+from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import Connectivity
 
@@ -53,7 +54,7 @@ def without_rotations(
     return projected
 
 
-def rotation_warnings(structure: Structure, linked: Connectivity, gamma_constants: np.ndarray) -> list[str]:
+def rotation_notices(structure: Structure, linked: Connectivity, gamma_constants: np.ndarray) -> list[Notice]:
     """Names the rotations, with the raw frequencies that the force constants at Gamma give them."""
     motions, count = rigid_motions(structure, linked, np.zeros(3))
     if not count:
@@ -64,6 +65,9 @@ def rotation_warnings(structure: Structure, linked: Connectivity, gamma_constant
     raw = [f"{abs(value):.2f}{'i' * int(value < 0)}" for value in to_thz(np.linalg.eigvalsh(turns.T @ matrix @ turns))]
     body = "molecule" if linked.dimensionality == 0 else "wire"
     return [
-        f"The modes at {', '.join(raw)} THz are rotations of the {body} as a whole, not vibrations or instabilities. "
-        "They are set to zero in all but the raw frequencies."
+        Notice(
+            "rigid_rotations",
+            f"The modes at {', '.join(raw)} THz are rotations of the {body} as a whole, not vibrations or "
+            "instabilities. They are set to zero in all but the raw frequencies.",
+        )
     ]

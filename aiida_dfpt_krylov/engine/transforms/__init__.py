@@ -1,5 +1,5 @@
 """Fourier transforms between blocks of orbitals and the real-space grid.
 
-`orbitals.py` is the interface. `fused.py` fills it with compiled kernels (`planes.py`, `simd.py`), and `plain.py` with
-NumPy alone.
+`fused.py` implements `interface.py` with compiled kernels (`planes.py`, `simd.py`), and `plain.py` with NumPy alone.
+`orbitals.py` chooses between them.
 """

@@ -12,7 +12,7 @@ import pyfftw
 
 from ..basis.fields import Shape
 from ..basis.waves import Waves
-from .orbitals import Grid, Transform
+from .interface import Grid, Transform
 from .planes import plane_kernels
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..basis.fields import Shape
 from ..basis.waves import Waves
-from .orbitals import Grid, Transform
+from .interface import Grid, Transform
 
 
 class PlainGrid(Grid):

@@ -1,13 +1,13 @@
 """The settings that cause an error, each as a ladder. Rung 0 is the protocol's choice, and higher rungs are finer."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from aiida_dfpt_krylov.job.meshes import K_MESH_KEYS, finer_q_mesh
-from aiida_dfpt_krylov.job.sampling import mesh_range, symmetric_meshes
-from aiida_dfpt_krylov.job.schema import Settings
+from aiida_dfpt_krylov.job.protocol.sampling import mesh_range, symmetric_meshes
+from aiida_dfpt_krylov.job.settings.job import K_MESH_KEYS, Settings
+from aiida_dfpt_krylov.job.tasks.measures import Ladder
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
@@ -28,60 +28,57 @@ class Rungs(NamedTuple):
     q_mesh: int = 0
     solver: int = 0
     smearing: int = 0
-    """No error but a part of the model. Rung 1 is twice as wide, and only shows what the smearing does."""
+    """Smearing is part of the model, so its effect is reported apart from the errors. Rung 1 is twice as wide."""
 
     def raised(self, source: str, by: int = 1) -> "Rungs":
         return self._replace(**{source: getattr(self, source) + by})
 
     @property
     def suffix(self) -> str:
-        """For the names of steps, such as `_k_mesh_down1_cutoff_up1`."""
+        """What ends the names of the steps on these rungs, such as `_k_mesh_down1_cutoff_up1`."""
         return "".join(f"_{name}_{'up' if n > 0 else 'down'}{abs(n)}" for name, n in self._asdict().items() if n)
 
 
-def fixed_sources(settings: Settings) -> list[str]:
-    """Those that the job states. They are neither changed nor estimated."""
+def stated_sources(settings: Settings, ladder: Ladder | None) -> list[str]:
+    """The sources of error whose settings the job fixes. They are neither changed nor estimated."""
     stated = settings.stated or {}
     basis, response = stated.get("basis", {}).keys(), stated.get("response", {}).keys()
     is_fixed = {
         "k_mesh": basis & K_MESH_KEYS,
         "field_k_mesh": "field_k_error" in response,
         "cutoff": basis & {"ecut_ha", "fft_size"},
-        "q_mesh": stated.get("phonons", {}).get("qmesh"),
+        "q_mesh": ladder and ladder.is_stated(settings),
         "solver": "tolerance" in response or "tolerance" in stated.get(settings.task, {}),
     }
     return [source for source, fixed in is_fixed.items() if fixed]
 
 
-def open_sources(settings: Settings) -> list[str]:
+def open_sources(settings: Settings, ladder: Ladder | None) -> list[str]:
+    """The sources of error that this run has and may refine."""
+    is_periodic = not vacuum_axes(settings.structure).all()
     exists = {
-        "k_mesh": not vacuum_axes(settings.structure).all(),
+        "k_mesh": is_periodic,
         "field_k_mesh": settings.response and settings.response.field_k_error,
         "cutoff": True,
-        "q_mesh": settings.phonons and settings.phonons.qmesh and not vacuum_axes(settings.structure).all(),
+        "q_mesh": is_periodic and ladder and ladder.sizes(settings),
         "solver": True,
     }
-    return [source for source, there in exists.items() if there and source not in fixed_sources(settings)]
+    return [source for source, there in exists.items() if there and source not in stated_sources(settings, ladder)]
 
 
-def on_rungs(base: Settings, rungs: Rungs) -> Settings:
-    """All but the solver's rung, which `tolerance_on` applies to each step."""
+def on_rungs(base: Settings, rungs: Rungs, ladder: Ladder | None) -> Settings:
+    """The settings on these rungs, but for the solver's, which `tolerance_on` applies to each step."""
     assert base.response is not None
-    basis: dict[str, Any] = {"kpoints": k_mesh_on(base, rungs.k_mesh)}
-    if rungs.cutoff:
-        basis["ecut_ha"] = round(base.basis.ecut_ha * _CUTOFF_FACTOR**rungs.cutoff, 1)
-    changes: dict[str, Any] = {"basis": base.basis.model_copy(update=basis)}
-    if rungs.field_k_mesh and (error := base.response.field_k_error):
-        error = min(error / _FIELD_FACTOR**rungs.field_k_mesh, 0.5)
-        changes["response"] = base.response.model_copy(update={"field_k_error": error})
-    if rungs.smearing:
-        changes["model"] = base.model.model_copy(update={"temperature_ha": 2 * base.model.temperature_ha})
-    if rungs.q_mesh and base.phonons and base.phonons.qmesh:
-        qmesh: tuple[int, ...] = base.phonons.qmesh
-        for _ in range(rungs.q_mesh):
-            qmesh = finer_q_mesh(base.structure, qmesh)
-        changes["phonons"] = base.phonons.model_copy(update={"qmesh": qmesh})
-    return base.model_copy(update=changes)
+    cutoff = round(base.basis.ecut_ha * _CUTOFF_FACTOR**rungs.cutoff, 1) if rungs.cutoff else None
+    error = min((base.response.field_k_error or 0) / _FIELD_FACTOR**rungs.field_k_mesh, 0.5)
+    settings = base.changed(
+        basis=base.basis.changed(kpoints=k_mesh_on(base, rungs.k_mesh), ecut_ha=cutoff),
+        response=base.response.changed(field_k_error=error or None),
+        model=base.model.changed(temperature_ha=base.model.temperature_ha * 2**rungs.smearing),
+    )
+    for _ in range(rungs.q_mesh):
+        settings = ladder.finer(settings) if ladder else settings
+    return settings
 
 
 def tolerance_on(tolerance: float, rungs: Rungs) -> float:
@@ -89,7 +86,7 @@ def tolerance_on(tolerance: float, rungs: Rungs) -> float:
 
 
 def k_mesh_on(base: Settings, rung: int) -> tuple[int, ...]:
-    """A rung below 0 is the same as the one above it if no coarser mesh will do."""
+    """The k mesh on a rung. Below rung 0 it stays as it is once no coarser mesh will do."""
     return _k_mesh_on(base.structure.model_dump_json(), tuple(base.basis.kpoints), rung)
 
 

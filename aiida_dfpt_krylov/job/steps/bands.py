@@ -1,10 +1,12 @@
 """The step `bands`: Kohn-Sham levels along a path and on a dense mesh, in the potential of a ground state."""
 
 import json
+from collections.abc import Iterator
 from math import ceil, prod
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from aiida_dfpt_krylov.analysis import electronic
 from aiida_dfpt_krylov.analysis.paths import BandPath, path_through, standard_path
@@ -16,18 +18,46 @@ from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.resample import levels_at
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.base import StepKind
-from aiida_dfpt_krylov.job.steps.checks import checked_system
-from aiida_dfpt_krylov.job.steps.cost import Cost, Sizes
-from aiida_dfpt_krylov.job.steps.identity import signature
-from aiida_dfpt_krylov.job.steps.scf import load_ground_state
-from aiida_dfpt_krylov.job.steps.session import Session
-from aiida_dfpt_krylov.job.tasks.bands import Bands
+from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
+from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
+from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.signature import signature
+from aiida_dfpt_krylov.job.settings.sections import KMesh
+from aiida_dfpt_krylov.notices import Notice
+from aiida_dfpt_krylov.parsing.validation import Count, Number, Section, Vector
 
 _RESIDUAL_HA = 2e-4  # The error of a level is of second order in it.
 _POINTS_PER_CHECKPOINT = 25
 _APPLICATIONS_PER_LEVEL = 6
+
+
+class Bands(Section):
+    """Where the electronic levels are computed. All of it refers to the final cell."""
+
+    path: Annotated[list[Vector], Field(min_length=2, max_length=100)] | None = Field(
+        None, description="The corners of the path, in reciprocal lattice vectors. Default: the standard path."
+    )
+    path_spacing_per_angstrom: Annotated[Number, Field(ge=1e-3)] | None = Field(
+        None, description="The largest step along the path, with the factor 2 pi. Default: the protocol's."
+    )
+    dos_kpoints: KMesh | None = Field(
+        None, description="The Gamma-centred mesh for the density of states. Default: the protocol's."
+    )
+    n_bands: Count | None = Field(
+        None, description="The bands of each spin. Default: the occupied ones, three more for each atom, and two."
+    )
+
+    @model_validator(mode="after")
+    def _path_is_sensible(self) -> Self:
+        path = self.path or []
+        if any(start == end for start, end in zip(path, path[1:], strict=False)):
+            raise ValueError("two neighbouring corners of the path are the same point; remove one")
+        if any(abs(value) > 4 for corner in path for value in corner):
+            raise ValueError("the path leaves the nearest zones; give its corners in reciprocal lattice vectors")
+        return self
 
 
 class Sampling(NamedTuple):
@@ -36,26 +66,27 @@ class Sampling(NamedTuple):
     distances: np.ndarray
     ticks: np.ndarray
     mesh_points: np.ndarray
-    """The irreducible ones."""
+    """The irreducible points of the mesh for the density of states."""
     stars: np.ndarray
     """For every point of the mesh, its irreducible point."""
 
 
 class BandsStep(StepKind):
     name = "bands"
+    version = 2
     summary = "The electronic bands, density of states and gaps"
     task = "bands"
     section = Bands
     needs_ground_state = True
 
-    def validate(self, request: StepRequest) -> None:
+    def validate(self, request: Request) -> None:
         own = self.own(request)
         if own.dos_kpoints is None or own.path_spacing_per_angstrom is None:
             raise ValueError("a bands step needs dos_kpoints and path_spacing_per_angstrom in own_settings")
         if request.model.two_dimensional and (own.dos_kpoints[2] > 1 or any(corner[2] for corner in own.path or [])):
             raise ValueError("a sheet has no bands along its third axis; give 0 there in bands.path, 1 in dos_kpoints")
 
-    def check(self, request: StepRequest, system: System) -> None:
+    def check(self, request: Request, system: System) -> None:
         crystal, count = system.crystal, self.own(request).n_bands
         fewest = ceil((crystal.n_electrons + min(abs(crystal.moments.sum()), crystal.n_electrons)) / 2) + 1
         most = int(crystal.volume * (2 * system.ecut) ** 1.5 / (6 * np.pi**2) / 2)
@@ -66,14 +97,14 @@ class BandsStep(StepKind):
             )
         super().check(request, system)
 
-    def cost(self, request: StepRequest, system: System) -> Cost:
+    def cost(self, request: Request, system: System) -> Cost:
         sampling, sizes = self.sampling(request, system), Sizes.of(system)
         count = with_extra_bands(self.own(request).n_bands or ceil(sizes.occupied) + 3 * request.n_atoms + 2)
         levels = (len(sampling.path_points) + len(sampling.mesh_points)) * system.n_spins * count
         seconds = sizes._replace(bands=count).seconds(_APPLICATIONS_PER_LEVEL * levels)
         return Cost(seconds, super().cost(request, system).memory_bytes, 24 * levels)
 
-    def sampling(self, request: StepRequest, system: System) -> Sampling:
+    def sampling(self, request: Request, system: System) -> Sampling:
         own, structure = self.own(request), request.final_structure()
         path = path_through(own.path) if own.path else standard_path(structure, request.final_moments())
         mesh = Mesh(own.dos_kpoints)
@@ -85,7 +116,7 @@ class BandsStep(StepKind):
         request = session.request
         system = checked_system(request, session.team)
         session.plan_memory(system)
-        state = load_ground_state(session, system)
+        state = load_ground_state(self, session, system)
         sampling = self.sampling(request, system)
         points = np.vstack([sampling.path_points, sampling.mesh_points])
         levels = EV_PER_HARTREE * _levels(session, state, points, self._band_count(request, state))
@@ -102,7 +133,7 @@ class BandsStep(StepKind):
             if levels[..., -1].min() < 0:
                 raise InputError(f"The highest of {levels.shape[2]} bands is not empty. Raise bands.n_bands.")
             results["dos_at_fermi_level_per_ev"] = float(np.interp(0, energies, dos.sum(axis=0)))
-        session.warnings += _doubts(request, state, gaps is not None or "gap_closes_at" in session.results)
+        session.notices += _doubts(request, state, gaps is not None or "gap_closes_at" in session.results)
         session.results |= results | {"is_metal": gaps is None}
         session.arrays |= {
             "electron_band_kpoints": sampling.path_points,
@@ -116,7 +147,7 @@ class BandsStep(StepKind):
             session.arrays[f"electron_bands{suffix}_ev"] = levels[spin, :on_path]
             session.arrays[f"electron_dos{suffix}_per_ev"] = dos[spin]
 
-    def _band_count(self, request: StepRequest, state: GroundState) -> int:
+    def _band_count(self, request: Request, state: GroundState) -> int:
         """By default, enough to reach about 10 eV above the Fermi level in a dense solid."""
         fermi_level = state.filling.fermi_level
         filled = max(int((bands.energies < fermi_level).sum()) for spins in state.bands for bands in spins)
@@ -127,8 +158,8 @@ class BandsStep(StepKind):
 
 def _levels(session: Session, state: GroundState, points: np.ndarray, count: int) -> np.ndarray:
     """[spin, point, band] in Hartree. A checkpoint holds the points that are done."""
-    identity = signature(session.request, state.system) | {"points": points, "count": json.dumps(count)}
-    stored, resumed = session.find_start(identity)
+    problem = signature(session.request, state.system) | {"points": points, "count": json.dumps(count)}
+    stored, resumed = session.find_start(problem)
     levels = stored["levels"] if stored and resumed else np.zeros((state.system.n_spins, 0, count))
     hamiltonian, before = state.hamiltonian(), session.earlier.get("hamiltonian_applications", 0)
     while (done := levels.shape[1]) < len(points):
@@ -143,13 +174,12 @@ def _levels(session: Session, state: GroundState, points: np.ndarray, count: int
     return levels
 
 
-def _doubts(request: StepRequest, state: GroundState, gap_is_settled: bool) -> list[str]:
-    doubts = []
+def _doubts(request: Request, state: GroundState, gap_is_settled: bool) -> Iterator[Notice]:
     if state.filling.counts and not gap_is_settled:
-        doubts.append(
+        yield Notice(
+            "semimetal",
             "The bands touch or overlap at a k-point that the ground state's mesh misses, so this is a semimetal that "
-            "was computed with an insulator's occupations. Choose basis.kpoints so that the mesh holds that point."
+            "was computed with an insulator's occupations. Choose basis.kpoints so that the mesh holds that point.",
         )
     if prod(request.supercell) > 1:
-        doubts.append("The bands are those of the supercell, folded into its smaller zone.")
-    return doubts
+        yield Notice("bands_folded", "The bands are those of the supercell, folded into its smaller zone.")

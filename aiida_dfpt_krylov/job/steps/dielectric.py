@@ -15,14 +15,16 @@ from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.loop import Start, solve_ground_state
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import COULOMB_M2_PER_E_BOHR2
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.base import StepKind
-from aiida_dfpt_krylov.job.steps.cost import Cost
-from aiida_dfpt_krylov.job.steps.field_mesh import likely_field_system, on_field_mesh
-from aiida_dfpt_krylov.job.steps.response import ResponseStep
-from aiida_dfpt_krylov.job.steps.response_log import ResponseLog
-from aiida_dfpt_krylov.job.steps.scf import ground_state_results, scf_settings
-from aiida_dfpt_krylov.job.steps.session import Session
+from aiida_dfpt_krylov.job.execution.cost import Cost
+from aiida_dfpt_krylov.job.execution.field_mesh import likely_field_system, on_field_mesh
+from aiida_dfpt_krylov.job.execution.ground_state import ground_state_results, scf_settings
+from aiida_dfpt_krylov.job.execution.identity import Identity
+from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.response import ResponseStep
+from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.notices import Notice
 
 _SHARE_OF_A_GROUND_STATE = 0.3
 _APPLICATIONS_FOR_THE_POSITION = 15
@@ -31,24 +33,28 @@ _BOHR_PER_UNIT_FIELD = 5.0  # About how far a unit field moves valence electrons
 
 class DielectricStep(ResponseStep):
     name = "dielectric"
+    version = 2
     summary = "The high-frequency dielectric tensor, the Born charges and the clamped piezoelectric tensor"
     task = "dielectric"
     orbital_sets = 3  # The position operator's action on the orbitals is kept as well.
 
-    def perturbation_count(self, request: StepRequest) -> int:
+    def identity(self, request: Request) -> Identity:
+        return Identity.of(request, self.version)
+
+    def perturbation_count(self, request: Request) -> int:
         return 3
 
-    def modes(self, request: StepRequest, group: Symmetry) -> Modes:
+    def modes(self, request: Request, group: Symmetry) -> Modes:
         return Modes(np.eye(3, dtype=complex), [3])
 
-    def amplitude_bohr(self, request: StepRequest) -> float:
+    def amplitude_bohr(self, request: Request) -> float:
         return _BOHR_PER_UNIT_FIELD
 
-    def scale(self, request: StepRequest, state: GroundState) -> float:
+    def scale(self, request: Request, state: GroundState) -> float:
         """Semicore electrons make the density steep but hardly move: a unit field changes it by under 1 / bohr^3."""
         return min(super().scale(request, state), float(np.sqrt(state.system.fields.grid_size)))
 
-    def cost(self, request: StepRequest, system: System) -> Cost:
+    def cost(self, request: Request, system: System) -> Cost:
         """On a mesh of its own, it first solves for the bands there."""
         on_mesh = likely_field_system(request, system)
         cost = super().cost(request, on_mesh)
@@ -76,7 +82,8 @@ class DielectricStep(ResponseStep):
             state.system, settings, Start(state.density, 1e-4, site_matrices=state.site_matrices)
         )
         session.results |= ground_state_results(result, settings)
-        session.warnings.append("The crystal has a gap, so its response to a field was computed without smearing.")
+        text = "The crystal has a gap, so its response to a field was computed without smearing."
+        session.notices.append(Notice("smearing_dropped", text))
         return result.state
 
     def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:

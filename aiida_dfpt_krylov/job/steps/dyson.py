@@ -8,31 +8,32 @@ from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.enlarge import enlarged_response
 from aiida_dfpt_krylov.engine.response.perturbations import Displacements, Modes
 from aiida_dfpt_krylov.engine.system import System
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.response import ResponseStep
-from aiida_dfpt_krylov.job.steps.response_log import ResponseLog
-from aiida_dfpt_krylov.job.steps.session import Session
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.response import ResponseStep
+from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
+from aiida_dfpt_krylov.job.execution.session import Session
 
 
 class DysonStep(ResponseStep):
     name = "dyson"
+    version = 2
     summary = "The self-consistent response of the density and the forces to one displacement"
     task = "dyson"
     arrays_are_fields = True
 
-    def validate(self, request: StepRequest) -> None:
+    def validate(self, request: Request) -> None:
         request.displacement()
 
-    def perturbation_count(self, request: StepRequest) -> int:
+    def perturbation_count(self, request: Request) -> int:
         return 1
 
-    def group(self, request: StepRequest, system: System) -> Symmetry:
+    def group(self, request: Request, system: System) -> Symmetry:
         return system.symmetry.keeping_displacement(request.displacement())
 
-    def modes(self, request: StepRequest, group: Symmetry) -> Modes:
+    def modes(self, request: Request, group: Symmetry) -> Modes:
         return Modes(request.displacement().reshape(-1, 1).astype(complex), [1])
 
-    def amplitude_bohr(self, request: StepRequest) -> float:
+    def amplitude_bohr(self, request: Request) -> float:
         return float(np.linalg.norm(request.displacement(), axis=1).max())
 
     def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:

@@ -11,11 +11,11 @@ from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.response import ResponseStep
-from aiida_dfpt_krylov.job.steps.response_log import ResponseLog
-from aiida_dfpt_krylov.job.steps.session import Session
-from aiida_dfpt_krylov.job.steps.system import hubbard_u_by_atom
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.response import ResponseStep
+from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.system import hubbard_u_by_atom
 from aiida_dfpt_krylov.parsing.validation import Index, Section
 
 
@@ -23,35 +23,36 @@ class PerturbedAtoms(Section):
     atoms: list[Index] = Field(min_length=1, description="Those whose shells are shifted, in ascending order.")
 
 
-def _sites(request: StepRequest) -> list[int]:
+def _sites(request: Request) -> list[int]:
     return [atom for atom, value in enumerate(hubbard_u_by_atom(request)) if value is not None]
 
 
 class HubbardStep(ResponseStep):
     name = "hubbard"
+    version = 2
     summary = "The response of the Hubbard shells to shifts of their levels, at one q"
     task = "hubbard"
     section = PerturbedAtoms
     takes_qpoint = True
 
-    def validate(self, request: StepRequest) -> None:
+    def validate(self, request: Request) -> None:
         if request.supercell != (1, 1, 1):
             raise ValueError("U is computed in the input cell; remove the supercell, and set hubbard.qmesh instead")
         atoms = self.own(request).atoms
         if atoms != sorted(set(atoms) & set(_sites(request))):
             raise ValueError("the atoms of a hubbard step must ascend, and each needs an entry in model.hubbard_u_ev")
 
-    def perturbation_count(self, request: StepRequest) -> int:
+    def perturbation_count(self, request: Request) -> int:
         return len(self.own(request).atoms)
 
-    def group(self, request: StepRequest, system: System) -> Symmetry:
+    def group(self, request: Request, system: System) -> Symmetry:
         group, atoms = super().group(request, system), self.own(request).atoms
         return group.subset(np.isin(group.atom_images[:, atoms], atoms).all(axis=1))
 
-    def modes(self, request: StepRequest, group: Symmetry) -> Modes:
+    def modes(self, request: Request, group: Symmetry) -> Modes:
         return site_modes(group, np.array(_sites(request)), self.own(request).atoms)
 
-    def amplitude_bohr(self, request: StepRequest) -> float:
+    def amplitude_bohr(self, request: Request) -> float:
         return 0.2
 
     def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:

@@ -9,22 +9,23 @@ from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HARTREE
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.response import ResponseStep
-from aiida_dfpt_krylov.job.steps.response_log import ResponseLog
-from aiida_dfpt_krylov.job.steps.session import Session
-from aiida_dfpt_krylov.job.steps.system import wave_vector
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.response import ResponseStep
+from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.system import wave_vector
 
 _SHORTEST_Q_PER_BOHR = 1e-4
 
 
 class QpointStep(ResponseStep):
     name = "qpoint"
+    version = 2
     summary = "The force constants and phonons at one q"
     task = "phonons"
     takes_qpoint = True
 
-    def check(self, request: StepRequest, system: System) -> None:
+    def check(self, request: Request, system: System) -> None:
         if 0 < np.linalg.norm(wave_vector(request) @ system.crystal.reciprocal) < _SHORTEST_Q_PER_BOHR:
             raise InputError(
                 f"q = {list(request.qpoint or ())} is so near Gamma that its Coulomb term drowns the rest in "
@@ -32,10 +33,10 @@ class QpointStep(ResponseStep):
             )
         super().check(request, system)
 
-    def perturbation_count(self, request: StepRequest) -> int:
+    def perturbation_count(self, request: Request) -> int:
         return 3 * request.n_atoms
 
-    def modes(self, request: StepRequest, group: Symmetry) -> Modes:
+    def modes(self, request: Request, group: Symmetry) -> Modes:
         q = wave_vector(request)
         return Modes.of(group if q.any() else group.with_time_reversal(), q)
 

@@ -15,21 +15,21 @@ from aiida_dfpt_krylov.engine.properties.stress import stress
 from aiida_dfpt_krylov.engine.relaxation.coordinates import Coordinates
 from aiida_dfpt_krylov.engine.relaxation.optimizer import Optimizer
 from aiida_dfpt_krylov.engine.relaxation.springs import spring_hessian
+from aiida_dfpt_krylov.engine.relaxation.trajectory import Frame, Thresholds, Trajectory
 from aiida_dfpt_krylov.engine.scf import loop, nearby
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.sections import Relax
-from aiida_dfpt_krylov.job.steps import storage
-from aiida_dfpt_krylov.job.steps.base import StepKind
-from aiida_dfpt_krylov.job.steps.checks import TIGHTEST_SCF, checked_system
-from aiida_dfpt_krylov.job.steps.cost import Cost
-from aiida_dfpt_krylov.job.steps.identity import signature
-from aiida_dfpt_krylov.job.steps.scf import scf_settings, store_ground_state
-from aiida_dfpt_krylov.job.steps.session import Session
-from aiida_dfpt_krylov.job.steps.starts import start_from_earlier_step
-from aiida_dfpt_krylov.job.steps.system import input_crystal
-from aiida_dfpt_krylov.job.steps.trajectory import Frame, Trajectory
+from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution.checks import TIGHTEST_SCF, checked_system
+from aiida_dfpt_krylov.job.execution.cost import Cost
+from aiida_dfpt_krylov.job.execution.ground_state import scf_settings, store_ground_state
+from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.signature import signature
+from aiida_dfpt_krylov.job.execution.starts import start_from_earlier_step
+from aiida_dfpt_krylov.job.execution.system import input_crystal
+from aiida_dfpt_krylov.job.settings.sections import Relax
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
@@ -45,39 +45,40 @@ _UNBOUND = "Check the structure and its units. Layers and molecules are not boun
 
 class RelaxStep(StepKind):
     name = "relax"
+    version = 2
     summary = "The equilibrium positions of the atoms, and the equilibrium cell"
     task = "relax"
     section = Relax
     stores_ground_state = True
     structure_key = "relaxed_structure"
 
-    def validate(self, request: StepRequest) -> None:
+    def validate(self, request: Request) -> None:
         if request.supercell != (1, 1, 1):
             raise ValueError("a relax step takes the cell as it is given; remove its supercell")
 
-    def check(self, request: StepRequest, system: System) -> None:
+    def check(self, request: Request, system: System) -> None:
         _strained_axes(request, self.own(request))
         super().check(request, system)
 
-    def cost(self, request: StepRequest, system: System) -> Cost:
-        """In cold ground states: about one and a half, and another half for each coordinate."""
+    def cost(self, request: Request, system: System) -> Cost:
+        """A relaxation costs about 1.3 ground states from scratch, and another 0.6 for each free coordinate."""
         cost, count = super().cost(request, system), len(_coordinates(request, self.own(request)))
         return cost._replace(cpu_seconds=cost.cpu_seconds * (1.3 + 0.6 * min(count, 20)))
 
-    def iteration_budget(self, request: StepRequest) -> int:
+    def iteration_budget(self, request: Request) -> int:
         return request.scf.max_iterations * self.own(request).max_steps
 
     def run(self, session: Session) -> None:
         Relaxation(session, self.own(session.request)).run()
 
 
-def _coordinates(request: StepRequest, wanted: Relax) -> Coordinates:
+def _coordinates(request: Request, wanted: Relax) -> Coordinates:
     crystal = input_crystal(request)
     group = all_operations(crystal) if request.basis.symmetry else no_symmetry(crystal)
     return Coordinates(crystal, group, _strained_axes(request, wanted), wanted.volume)
 
 
-def _strained_axes(request: StepRequest, wanted: Relax) -> tuple[bool, ...]:
+def _strained_axes(request: Request, wanted: Relax) -> tuple[bool, ...]:
     """Vacuum is left alone: nothing resists its change, and it is there to keep periodic images apart."""
     vacuum = vacuum_axes(request.final_structure())
     if vacuum.any() and wanted.pressure_gpa:
@@ -91,7 +92,7 @@ class Relaxation:
         self.coordinates = _coordinates(self.request, wanted)
         # Round-off picks the basis of the coordinates, so another rank may have found another one.
         self.coordinates.basis = session.team.broadcast(self.coordinates.basis)
-        self.trajectory = Trajectory(self.coordinates, wanted)
+        self.trajectory = Trajectory(self.coordinates, Thresholds(**wanted.model_dump(include=set(Thresholds._fields))))
         self.frames = self.trajectory.frames
         self.bondings: list[nearby.Bonding] = []
         self.point = np.zeros(len(self.coordinates))
@@ -193,7 +194,7 @@ class Relaxation:
         geometry = {"cell_angstrom": crystal.lattice * ANGSTROM_PER_BOHR, "scaled_positions": crystal.positions}
         return Structure.parse(self.request.structure.plain() | geometry)
 
-    def _request_at(self, point: np.ndarray) -> StepRequest:
+    def _request_at(self, point: np.ndarray) -> Request:
         return self.request.model_copy(update={"structure": self._structure(self.coordinates.crystal_at(point))})
 
     def _system_at(self, point: np.ndarray) -> System:

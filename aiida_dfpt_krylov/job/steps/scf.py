@@ -1,45 +1,33 @@
-"""The step `scf`: the ground state, and how later steps get it back."""
+"""The step `scf`: the self-consistent ground state."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
-from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.engine.properties.stress import stress
 from aiida_dfpt_krylov.engine.pseudos import functional_warning
 from aiida_dfpt_krylov.engine.scf.filling import RequiredBands
-from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.guess import borrow_for_unfolding, transferred, unfolded
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
-from aiida_dfpt_krylov.engine.scf.loop import ScfResult, ScfSettings, Start, solve_ground_state
+from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, Start, solve_ground_state
 from aiida_dfpt_krylov.engine.scf.loop import ScfStep as Iteration
-from aiida_dfpt_krylov.engine.scf.resample import direct_gap
 from aiida_dfpt_krylov.engine.system import System
-from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, GPA_PER_HARTREE_PER_BOHR3
-from aiida_dfpt_krylov.job.outcome import Status
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps import storage
-from aiida_dfpt_krylov.job.steps.base import StepKind
-from aiida_dfpt_krylov.job.steps.checks import TIGHTEST_SCF, checked_system
-from aiida_dfpt_krylov.job.steps.identity import signature
-from aiida_dfpt_krylov.job.steps.semimetals import semimetal_warning, where_gap_closes
-from aiida_dfpt_krylov.job.steps.session import Session, Stop
-from aiida_dfpt_krylov.job.steps.starts import RESIDUAL_OF_ANOTHER_BASIS, start_from_earlier_step
-from aiida_dfpt_krylov.job.steps.system import unit_cell_system
-
-
-def scf_settings(request: StepRequest, keep_projectors: bool = True) -> ScfSettings:
-    model, scf = request.model, request.scf
-    occupations = model.smearing, model.temperature_ha, model.smear_only_metals
-    return ScfSettings(*occupations, scf.tolerance, scf.max_iterations, scf.n_bands, keep_projectors)
+from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution.checks import TIGHTEST_SCF, checked_system
+from aiida_dfpt_krylov.job.execution.ground_state import scf_settings, store_ground_state
+from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.signature import signature
+from aiida_dfpt_krylov.job.execution.starts import RESIDUAL_OF_ANOTHER_BASIS, start_from_earlier_step
+from aiida_dfpt_krylov.job.execution.system import unit_cell_system
+from aiida_dfpt_krylov.notices import Notice
 
 
 class ScfStep(StepKind):
     name = "scf"
+    version = 2
     summary = "The self-consistent ground state"
     task = "scf"
     stores_ground_state = True
@@ -49,9 +37,8 @@ class ScfStep(StepKind):
         request = session.request
         system = checked_system(request, session.team)
         settings = scf_settings(request, session.plan_memory(system).keep_projectors)
-        session.warnings += filter(
-            None, (functional_warning(pseudo, system.functional) for pseudo in system.crystal.species)
-        )
+        mismatches = (functional_warning(pseudo, system.functional) for pseudo in system.crystal.species)
+        session.notices += [Notice("functional_mismatch", text) for text in mismatches if text]
         stored, resumed = session.find_start(signature(request, system))
         if prod(request.supercell) == 1 and request.basis.symmetry:
             start = _stored_start(session, system, stored, resumed)
@@ -62,68 +49,8 @@ class ScfStep(StepKind):
         store_ground_state(session, request, result, settings, session.results["residual"])
 
 
-def store_ground_state(
-    session: Session, request: StepRequest, result: ScfResult, settings: ScfSettings, residual: float
-) -> None:
-    """Put its results into the session, and its orbitals into the folder. `request` is what it is the answer to."""
-    results = ground_state_results(result, settings) | {"residual": residual}
-    if point := where_gap_closes(result.state, result.gap):
-        results["gap_closes_at"] = point
-        session.warnings.append(semimetal_warning(point))
-    session.results |= results | {"energy_terms_ha": result.energies}
-    identity = signature(request, result.state.system)
-    storage.write_ground_state(session.folder / storage.GROUND_STATE_FILE, result.state, results, identity)
-
-
-def load_ground_state(session: Session, system: System) -> GroundState:
-    """The one that a step builds on. Its results become the session's."""
-    session.wait_for_memory(system)
-    folder = session.request.ground_state_folder
-    stored = storage.read(folder / storage.GROUND_STATE_FILE, session.team) if folder else None
-    if not all(session.team.gather(stored is not None)) or stored is None:
-        raise Stop(Status.ground_state_missing, f"The ground state in {folder} is gone or damaged. Compute it again.")
-    if not storage.matches(stored, signature(session.request, system)):
-        raise InputError(
-            f"The ground state in {folder} is of another structure, model or basis. "
-            "Give the response the same settings as its ground state."
-        )
-    state, results = storage.unpack_ground_state(stored, system)
-    session.results |= results
-    return state
-
-
-def ground_state_results(result: ScfResult, settings: ScfSettings) -> dict[str, Any]:
-    """Stored beside the orbitals, so that every response on this ground state can give them with its own results."""
-    state, system = result.state, result.state.system
-    forces = state.forces()
-    forces -= forces.mean(axis=0)
-    stress_gpa = GPA_PER_HARTREE_PER_BOHR3 * stress(state)
-    results = {
-        "energy_ha": result.energies["total"],
-        "forces_ha_bohr": forces.tolist(),
-        "largest_force_ha_bohr": float(np.linalg.norm(forces, axis=1).max()),
-        "stress_gpa": stress_gpa.tolist(),
-        "pressure_gpa": -float(stress_gpa.trace()) / 3,
-        "volume_angstrom3": system.crystal.volume * ANGSTROM_PER_BOHR**3,
-        "fermi_level_ha": state.filling.fermi_level,
-        "n_occupied": state.count_occupied(settings.occupation_threshold),
-        "fft_size": list(system.shape),
-        "n_kpoints": len(system.kpoints),
-        "n_symmetries": int((~system.symmetry.reverses_time).sum()),
-        "n_bands": max(len(bands.energies) for spins in state.bands for bands in spins),
-        "is_metal": not result.gap,
-    }
-    if result.gap:
-        results |= {"band_gap_ha": result.gap, "direct_gap_ha": direct_gap(state)}
-    if system.n_spins == 2:
-        results["magnetization_mub"] = float(-np.diff(state.electrons_by_spin())[0])
-    if state.site_matrices is not None:
-        results["hubbard_occupations"] = np.einsum("samm->as", state.site_matrices).tolist()
-    return results
-
-
 def _observer(session: Session, system: System, settings: ScfSettings, cells: int = 1) -> Callable[[Iteration], None]:
-    """`cells` of the iterated system make the final cell."""
+    """Records each iteration. The final cell holds `cells` copies of the system that is iterated."""
     before = session.history[-1]["hamiltonian_applications"] if session.history else 0
     waves = storage.pack_waves(system.fields.waves) | _sampled_cell(system)
 

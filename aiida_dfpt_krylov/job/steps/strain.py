@@ -10,20 +10,21 @@ from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.response.tensors import tensor_modes
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import GPA_PER_HARTREE_PER_BOHR3
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.steps.response import ResponseStep
-from aiida_dfpt_krylov.job.steps.response_log import ResponseLog
-from aiida_dfpt_krylov.job.steps.session import Session
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.response import ResponseStep
+from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
+from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 
 class StrainStep(ResponseStep):
     name = "strain"
+    version = 2
     summary = "The clamped elastic tensor and the forces that a strain puts on the atoms"
     task = "elastic"
     orbital_sets = 3  # The strains' action on the orbitals is kept as well.
 
-    def check(self, request: StepRequest, system: System) -> None:
+    def check(self, request: Request, system: System) -> None:
         if not request.model.two_dimensional and contacts(request.structure).dimensionality < 3:
             raise InputError(
                 "this cell holds vacuum, so it has no elastic tensor per volume; for a sheet set "
@@ -31,10 +32,10 @@ class StrainStep(ResponseStep):
             )
         super().check(request, system)
 
-    def perturbation_count(self, request: StepRequest) -> int:
+    def perturbation_count(self, request: Request) -> int:
         return 3 if request.model.two_dimensional else 6
 
-    def modes(self, request: StepRequest, group: Symmetry) -> Modes:
+    def modes(self, request: Request, group: Symmetry) -> Modes:
         if not request.model.two_dimensional:
             return tensor_modes(group)
         normal = np.cross(*request.structure.cell_bohr[:2])  # A sheet has only the strains in its plane.

@@ -1,7 +1,8 @@
 """The tasks, a file each. To add one, import it here and list it below; docs/extending.md has an example."""
 
+from typing import Any
+
 from aiida_dfpt_krylov.job.tasks.bands import BandsTask
-from aiida_dfpt_krylov.job.tasks.base import Task
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
 from aiida_dfpt_krylov.job.tasks.elastic import ElasticTask
@@ -11,8 +12,9 @@ from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask
 from aiida_dfpt_krylov.job.tasks.raman import RamanTask
 from aiida_dfpt_krylov.job.tasks.relax import RelaxTask
 from aiida_dfpt_krylov.job.tasks.scf import ScfTask
+from aiida_dfpt_krylov.job.tasks.task import Task
 
-TASKS: dict[str, Task] = {
+TASKS: dict[str, Task[Any]] = {
     task.name: task
     for task in (
         ScfTask(),

@@ -1,49 +1,17 @@
 """Task `bands`: the electronic band structure, the density of states and the gaps."""
 
-from __future__ import annotations
+from typing import Any
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Self
-
-from pydantic import Field, model_validator
-
-from aiida_dfpt_krylov.job.figures import Figure, Series
-from aiida_dfpt_krylov.job.meshes import mesh_with_special_points
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup
-from aiida_dfpt_krylov.job.sections import at_most
-from aiida_dfpt_krylov.job.tasks.base import Outcomes, ProtocolValue, Step, Task, TaskResult, ground_state_request
-from aiida_dfpt_krylov.parsing import limits
-from aiida_dfpt_krylov.parsing.validation import Count, Mesh, Number, Section, Vector
+from aiida_dfpt_krylov.job.protocol.meshes import mesh_with_special_points
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.figures import Figure, Series
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.steps.bands import Bands
+from aiida_dfpt_krylov.job.tasks.step import Step, ground_state_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.structures.structure import Structure
-
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
-
-
-class Bands(Section):
-    """Where the electronic levels are computed. All of it refers to the final cell."""
-
-    path: Annotated[list[Vector], Field(min_length=2, max_length=100)] | None = Field(
-        None, description="The corners of the path, in reciprocal lattice vectors. Default: the standard path."
-    )
-    path_spacing_per_angstrom: Annotated[Number, Field(ge=1e-3)] | None = Field(
-        None, description="The largest step along the path, with the factor 2 pi. Default: the protocol's."
-    )
-    dos_kpoints: Annotated[Mesh, at_most(limits.MAX_KPOINTS, "k-points")] | None = Field(
-        None, description="The Gamma-centred mesh for the density of states. Default: the protocol's."
-    )
-    n_bands: Count | None = Field(
-        None, description="The bands of each spin. Default: the occupied ones, three more for each atom, and two."
-    )
-
-    @model_validator(mode="after")
-    def _path_is_sensible(self) -> Self:
-        path = self.path or []
-        if any(start == end for start, end in zip(path, path[1:], strict=False)):
-            raise ValueError("two neighbouring corners of the path are the same point; remove one")
-        if any(abs(value) > 4 for corner in path for value in corner):
-            raise ValueError("the path leaves the nearest zones; give its corners in reciprocal lattice vectors")
-        return self
 
 
 def _kpoint(key: str, label: str, meaning: str) -> Quantity:
@@ -115,7 +83,7 @@ BANDS = Figure(
 )
 
 
-class BandsTask(Task):
+class BandsTask(Task[Step]):
     name = "bands"
     summary = "The electronic bands on the standard path, the density of states, and the direct and indirect gap."
     section = Bands
@@ -123,11 +91,12 @@ class BandsTask(Task):
         "path_spacing_per_angstrom": ProtocolValue("`bands.path_spacing_per_angstrom`", 0.08, 0.04, 0.02),
         "dos_spacing_per_angstrom": ProtocolValue("Largest step of `bands.dos_kpoints`", 0.25, 0.15, 0.1),
     }
-    groups = (RESULTS,)
-    figures = (BANDS,)
-    needs_equilibrium = False
+    outputs = (RESULTS, BANDS)
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
+    def keeps_cell(self, job: Job) -> bool:
+        return any(getattr(self.own(job), key, None) for key in ("path", "dos_kpoints", "n_bands"))
+
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         final, given = structure.repeat(job.supercell), self.own(job)
         chosen = {
             "path_spacing_per_angstrom": protocol["path_spacing_per_angstrom"],
@@ -135,10 +104,10 @@ class BandsTask(Task):
         }
         return {self.name: chosen | (given.model_dump(exclude_none=True) if given else {})}
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        bands = ground_state_request(settings, kind="bands", own_settings=self.own(settings).plain())
-        return [Step("scf", ground_state_request(settings)), Step("bands", bands, "scf")]
+    def plan(self, run: Run[Step]) -> Step:
+        scf = run.step("scf", ground_state_request(run.settings))
+        return run.step("bands", scf.request.changed(kind="bands", own_settings=self.own(run.settings).plain()), scf)
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        found, keys = outcomes["bands"], ["is_metal", *(quantity.key for quantity in RESULTS.quantities)]
-        return TaskResult({key: found.results[key] for key in keys if key in found.results}, found.arrays)
+    def analyse(self, held: Step) -> TaskResult:
+        keys = ["is_metal", *(quantity.key for quantity in RESULTS.quantities)]
+        return TaskResult({key: held.results[key] for key in keys if key in held.results}, held.arrays)

@@ -1,31 +1,26 @@
 """Task `dielectric`: the response to an electric field, and the modes at Gamma that add the lattice's part."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aiida_dfpt_krylov.job.meshes import Purpose, k_mesh, sets_k_mesh
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, Results, matrix_rows, numbers
-from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    Task,
-    TaskResult,
-    ground_state_request,
-    response_request,
-    response_tolerance,
+from aiida_dfpt_krylov.job.protocol.meshes import MeshUse
+from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, matrix_rows, numbers
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.tasks.measures import (
+    EPSILON,
+    FREQUENCIES,
+    Measure,
 )
+from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
+from aiida_dfpt_krylov.job.tasks.step import Step, response_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.structures.structure import Structure
 
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
-
-_GAMMA_ONLY = (1, 1, 1)
 _TENSOR = ("field", "polarization")
 
 
@@ -138,8 +133,8 @@ RESULTS = QuantityGroup(
         ),
         Quantity(
             "field_kshifts",
-            "its shifts",
-            "That mesh is the union of these shifted copies, which the crystal's rotations map onto each other.",
+            "shifts of the field's k mesh",
+            "`field_kpoints` is the union of these shifted copies, which the crystal's rotations map onto each other.",
             combine=max,
         ),
         Quantity(
@@ -153,7 +148,7 @@ RESULTS = QuantityGroup(
         Quantity(
             "infrared_intensities_d2_a2_amu",
             "infrared intensity",
-            "Of those modes.",
+            "Of each of `gamma_frequencies_thz`.",
             "(D/Å)²/amu",
             ".4f",
             axes=("mode",),
@@ -162,23 +157,22 @@ RESULTS = QuantityGroup(
 )
 
 
-def with_field_mesh(job: Job, protocol: Mapping[str, Any]) -> dict[str, Any]:
+def with_field_mesh(job: Job, protocol: Values) -> dict[str, Any]:
     """The job's `response`. The electric field gets a k mesh of its own unless the job chooses the mesh."""
-    return job.response if sets_k_mesh(job) else {"field_k_error": protocol["field_k_error"]} | job.response
+    return job.response if job.states_k_mesh else {"field_k_error": protocol["field_k_error"]} | job.response
 
 
-def field_tolerance(job: Job, protocol: Mapping[str, Any]) -> float:
+def field_tolerance(job: Job, protocol: Values) -> float:
     own_mesh = with_field_mesh(job, protocol).get("field_k_error")
     return response_tolerance(job, protocol, "field_mesh" if own_mesh else "dielectric")
 
 
-def joined(first: TaskResult, results: dict[str, Any], arrays: Mapping[str, Any] | None = None) -> TaskResult:
-    """The result of this task with that of one that builds on it."""
-    warnings = [*first.results.get("warnings", []), *results.get("warnings", [])]
-    return TaskResult(first.results | results | {"warnings": warnings}, {**first.arrays, **(arrays or {})})
+class FieldSteps(NamedTuple):
+    field: Step
+    gamma: Step
 
 
-class DielectricTask(Task):
+class DielectricTask(Task[FieldSteps]):
     name = "dielectric"
     summary = "The high-frequency and static dielectric tensors, Born charges and infrared intensities of an insulator."
     protocol = {
@@ -187,39 +181,44 @@ class DielectricTask(Task):
         "field_mesh_tolerance": ProtocolValue("The same, on a k mesh of its own", 0.1, 0.01, 1e-3),
         "field_k_error": ProtocolValue("`response.field_k_error`", 0.04, 0.01, 0.002),
     }
-    groups: ClassVar[tuple[QuantityGroup, ...]] = (RESULTS, EVERY_RESPONSE)
-    mesh_purpose: ClassVar[Purpose] = "dielectric"
-    accuracy_keys: ClassVar[tuple[str, ...]] = ("frequency_thz", "epsilon_relative")
+    outputs = (RESULTS,)
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
+    def takes(self, key: str) -> bool:
+        return key == "response"
+
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         return {
             "response": with_field_mesh(job, protocol) | {"tolerance": field_tolerance(job, protocol)},
-            "k_mesh_follows_bands": not sets_k_mesh(job),
+            "k_mesh_follows_bands": not job.states_k_mesh,
             "companion_tolerance": response_tolerance(job, protocol, "qpoint"),
         }
 
-    def kpoints(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> list[int]:
-        return k_mesh(job, structure, protocol, self.mesh_purpose, _GAMMA_ONLY)
+    def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:
+        return MeshUse("dielectric", (1, 1, 1))
 
-    def sampled_qmesh(self, settings: Settings) -> Sequence[int]:
-        return _GAMMA_ONLY
+    def measures(self) -> tuple[Measure, ...]:
+        return FREQUENCIES, EPSILON
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        steps = self.ground_states(settings, outcomes)
-        ground_state, scf = steps[-1].name, steps[-1].request
-        gamma = response_request(settings, scf, "qpoint", qpoint=(0, 0, 0), tolerance=settings.companion_tolerance)
-        return [
-            *steps,
-            Step("dielectric", response_request(settings, scf, "dielectric"), ground_state),
-            Step("qpoint_0", gamma, ground_state, needs_gap=True),
-        ]
+    def plan(self, run: Run[FieldSteps]) -> FieldSteps:
+        return field_steps(run, ground_state_at_rest(run))
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
+    def analyse(self, held: FieldSteps) -> TaskResult:
         from aiida_dfpt_krylov.analysis.phonons import dielectric_analysis
 
-        gamma = outcomes["qpoint_0"].arrays["force_constants"] if "qpoint_0" in outcomes else None
-        structure = ground_state_request(settings).final_structure()
-        return TaskResult(dielectric_analysis(structure, outcomes["dielectric"].results, gamma), gamma_arrays(gamma))
+        gamma = held.gamma.arrays["force_constants"] if held.gamma.outcome else None
+        found = dielectric_analysis(held.field.request.final_structure(), held.field.results, gamma)
+        return TaskResult(found, gamma_arrays(gamma))
+
+
+def field_steps(run: Run[Any], scf: Step, for_metals: bool = False) -> FieldSteps:
+    """The responses to a field and at Gamma. The first refuses a metal, unless the task is `for_metals` too."""
+    settings = run.settings
+    gamma = response_request(settings, scf.request, "qpoint", (0, 0, 0), tolerance=settings.companion_tolerance)
+    # A lone atom has nothing to relax against, so in a metal nothing needs its force constants.
+    return FieldSteps(
+        run.step("dielectric", response_request(settings, scf.request, "dielectric"), scf, needs_gap=for_metals),
+        run.step("qpoint_0", gamma, scf, needs_gap=not for_metals or scf.request.n_atoms == 1),
+    )
 
 
 def gamma_arrays(force_constants: np.ndarray | None) -> dict[str, np.ndarray]:

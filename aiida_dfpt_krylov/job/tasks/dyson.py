@@ -1,24 +1,14 @@
 """Task `dyson`: the response to one displacement of the atoms, as in Herbst and Sun's paper."""
 
-from __future__ import annotations
+from typing import Any
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
-
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, matrix_rows
-from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    Task,
-    ground_state_request,
-    response_request,
-)
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results.groups import EVERY_RESPONSE
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, matrix_rows
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.tasks.step import ground_state_request, response_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.structures.structure import Structure
-
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
 
 RESULTS = QuantityGroup(
     "Task `dyson`",
@@ -61,23 +51,25 @@ RESULTS = QuantityGroup(
 )
 
 
-class DysonTask(Task):
+class DysonTask(Task[None]):
     name = "dyson"
     summary = "The ground state, and its self-consistent response to a displacement of the atoms."
     protocol = {"dyson_tolerance": ProtocolValue("`response.tolerance`, task `dyson`", 1e-5, 1e-7, 1e-9)}
-    groups = (RESULTS, EVERY_RESPONSE)
-    response_keys = frozenset({"displacement_bohr", "local_only"})
-    uses_primitive_cell = False
-    needs_equilibrium = False
-    final_step = "dyson"
+    outputs = (RESULTS, EVERY_RESPONSE)
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
-        defaults = {"tolerance": protocol["dyson_tolerance"], "displacement_bohr": {"atom": 0, "vector": [1, 0, 0]}}
-        return {"response": defaults | job.response}
+    def takes(self, key: str) -> bool:
+        return key in ("response", "response.displacement_bohr", "response.local_only")
 
-    def tightest_response(self, protocol: Mapping[str, Any]) -> float:
-        return protocol["dyson_tolerance"]
+    def completed(self, job: Job, protocol: Values) -> Job:
+        """Its tolerance is so tight that the ground state must follow it, as if the job had stated it."""
+        return job.model_copy(update={"response": {"tolerance": protocol["dyson_tolerance"]} | job.response})
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        scf = ground_state_request(settings)
-        return [Step("scf", scf), Step("dyson", response_request(settings, scf, "dyson"), "scf")]
+    def keeps_cell(self, job: Job) -> bool:
+        return True
+
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
+        return {"response": {"displacement_bohr": {"atom": 0, "vector": [1, 0, 0]}} | job.response}
+
+    def plan(self, run: Run[None]) -> None:
+        scf = run.step("scf", ground_state_request(run.settings))
+        run.answer = run.step("dyson", response_request(run.settings, scf.request, "dyson"), scf)

@@ -1,29 +1,30 @@
 """Task `elastic`: the responses to strain, with those to displacements and to a field that relax the atoms."""
 
-from __future__ import annotations
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
-
+import numpy as np
 from pydantic import Field
 
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, matrix_rows
-from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE
-from aiida_dfpt_krylov.job.tasks import dielectric
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    TaskResult,
-    response_request,
-    response_tolerance,
+from aiida_dfpt_krylov.job.protocol.meshes import MeshUse
+from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, matrix_rows
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask, FieldSteps, field_steps
+from aiida_dfpt_krylov.job.tasks.measures import (
+    EPSILON,
+    FREQUENCIES,
+    Measure,
+    of_kind,
 )
+from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
+from aiida_dfpt_krylov.job.tasks.step import Step, response_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Positive, Section
 from aiida_dfpt_krylov.structures.structure import Structure
-
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
 
 _ELASTIC, _PIEZOELECTRIC = ("stress", "strain"), ("field", "strain")
 _IN_PLANE = ("in-plane stress", "in-plane strain")
@@ -51,6 +52,7 @@ RESULTS = QuantityGroup(
             "left out.",
             headline=True,
             column="elastically stable",
+            verdict="stability",
         ),
         _modulus("bulk_modulus_gpa", "bulk modulus", "Of a polycrystal: Hill's mean of the two bounds.", "GPa", "B"),
         _modulus("shear_modulus_gpa", "shear modulus", "Likewise.", "GPa", "G"),
@@ -110,7 +112,7 @@ PIEZOELECTRIC_RESULTS = QuantityGroup(
         _tensor("piezoelectric_d_pc_n", "piezoelectric tensor d", "By stress.", "pC/N", 2, ("field", "stress")),
         Quantity(
             "piezoelectric_norm_c_m2",
-            "size of e",
+            "norm of the piezoelectric tensor e",
             "The root of the sum of squares of all e_ijk, which is the same in any axes.",
             "C/m²",
             ".3f",
@@ -143,49 +145,61 @@ class Elastic(Section):
     )
 
 
-class ElasticTask(dielectric.DielectricTask):
+def _analysis(steps: Sequence[Step]) -> dict[str, Any]:
+    """The elastic results from the step `strain`, with those at Gamma and of the field if they are among `steps`."""
+    from aiida_dfpt_krylov.analysis.elastic import elastic_analysis
+
+    (strain,), gamma, field = (of_kind(steps, kind) for kind in ("strain", "qpoint", "dielectric"))
+    return elastic_analysis(
+        strain.request.final_structure(),
+        strain.results["elastic_clamped_gpa"],
+        strain.arrays["internal_strain_ha_bohr"],
+        gamma[0].arrays["force_constants"] if gamma else None,
+        field[0].results if field else None,
+        strain.request.model.two_dimensional,
+    )
+
+
+def _stiffness(steps: Sequence[Step]) -> np.ndarray:
+    found = _analysis(steps)
+    return np.array(next(found[key] for key in ("elastic_gpa", "elastic_n_m", "elastic_clamped_gpa") if key in found))
+
+
+STIFFNESS = Measure(_ERROR, lambda steps: of_kind(steps, "strain") + of_kind(steps, "qpoint"), _stiffness)
+_SLOW_IN_K = Notice(
+    "elastic_k_mesh",
+    "A metal's elastic constants converge slowly in k: a shear constant may be off by a third on a mesh "
+    "that is good for phonons. `accuracy: {elastic_relative: 0.03}` refines the mesh and gives the error.",
+)
+
+
+class ElasticTask(Task[tuple[Step, FieldSteps]]):
     name = "elastic"
     summary = "Elastic and piezoelectric tensors, moduli, sound velocities and mechanical stability."
     section = Elastic
-    accuracy_keys = ("elastic_relative", "frequency_thz", "epsilon_relative")
-    reuses_steps = True
     protocol = {"strain_tolerance": ProtocolValue("`elastic.tolerance`", 2e-2, 5e-3, 2e-4)}
-    groups = (RESULTS, PIEZOELECTRIC_RESULTS, SHEET_RESULTS, dielectric.RESULTS, EVERY_RESPONSE)
-    mesh_purpose = "phonons"  # The mesh of task dielectric for an insulator, and a dense one for a metal.
+    outputs = (RESULTS, PIEZOELECTRIC_RESULTS, SHEET_RESULTS)
+    builds_on: ClassVar[DielectricTask] = DielectricTask()
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         tolerance = getattr(self.own(job), "tolerance", None) or response_tolerance(job, protocol, "strain")
-        return super().choose(job, structure, protocol) | {self.name: {"tolerance": tolerance}}
+        return self.builds_on.choose(job, structure, protocol) | {self.name: {"tolerance": tolerance}}
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        """Beside `strain` they are those of task `dielectric`, so that either task can reuse the other's."""
-        *steps, field, gamma = super().steps(settings, outcomes)
-        scf = steps[-1]
-        strain = response_request(settings, scf.request, "strain", tolerance=self.own(settings).tolerance)
-        steps += [Step("strain", strain, scf.name), replace(field, needs_gap=True)]
-        if field.name in outcomes and "piezoelectric_clamped_c_m2" not in outcomes[field.name].results:
-            # The first release stored this step without the tensor. Another tolerance makes it another step.
-            assert settings.response is not None
-            again = response_request(settings, scf.request, "dielectric", tolerance=settings.response.tolerance / 2)
-            steps.append(Step("piezoelectric", again, scf.name))
-        # A lone atom has nothing to relax against, so in a metal nothing needs its force constants.
-        return [*steps, replace(gamma, needs_gap=scf.request.n_atoms == 1)]
+    def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:
+        """The mesh of task dielectric for an insulator, and a dense one for a metal."""
+        return MeshUse("phonons", (1, 1, 1))
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        from aiida_dfpt_krylov.analysis.elastic import elastic_analysis
+    def measures(self) -> tuple[Measure, ...]:
+        return STIFFNESS, FREQUENCIES, EPSILON
 
-        strain, field = outcomes["strain"], outcomes.get("piezoelectric") or outcomes.get("dielectric")
-        found = elastic_analysis(
-            steps[0].request.final_structure(),
-            strain.results["elastic_clamped_gpa"],
-            strain.arrays["internal_strain_ha_bohr"],
-            outcomes["qpoint_0"].arrays["force_constants"] if "qpoint_0" in outcomes else None,
-            field.results if field else None,
-            settings.model.two_dimensional,
-        )
-        if field is None and settings.accuracy is None:
-            found["warnings"].append(
-                "A metal's elastic constants converge slowly in k: a shear constant may be off by a third on a mesh "
-                "that is good for phonons. `accuracy: {elastic_relative: 0.03}` refines the mesh and gives the error."
-            )
-        return dielectric.joined(super().result(settings, steps, outcomes) if field else TaskResult({}), found)
+    def plan(self, run: Run[Any]) -> tuple[Step, FieldSteps]:
+        scf = ground_state_at_rest(run)
+        strain = response_request(run.settings, scf.request, "strain", tolerance=self.own(run.settings).tolerance)
+        if scf.outcome and scf.results["is_metal"] and run.settings.accuracy is None:
+            run.notices.append(_SLOW_IN_K)
+        return run.step("strain", strain, scf), field_steps(run, scf, for_metals=True)
+
+    def analyse(self, held: tuple[Step, FieldSteps]) -> TaskResult:
+        strain, others = held
+        polar = self.builds_on.analyse(others) if others.field.outcome else TaskResult({})
+        return polar.extended(_analysis([step for step in (strain, *others) if step.outcome]))

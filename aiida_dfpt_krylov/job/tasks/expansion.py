@@ -1,37 +1,27 @@
 """Task `expansion`: task `phonons` at a few volumes, each of which starts from the one before."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
+from functools import partial
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.figures import Figure, Series
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup
-from aiida_dfpt_krylov.job.sections import Relax
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    Task,
-    TaskResult,
-    changed,
-    ground_state_request,
-)
-from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, unfolds_by_symmetry
-from aiida_dfpt_krylov.job.tasks.relax import relaxation_request, relaxed_structure
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.figures import Figure, Series
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, unfolds_by_symmetry
+from aiida_dfpt_krylov.job.tasks.relax import relaxed
+from aiida_dfpt_krylov.job.tasks.step import Step
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Number, Section
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
-
-_PHONONS = PhononsTask()
 _CLOSEST_VOLUMES = 0.005
 _PLAINLY_UNSTABLE_THZ = -1.0
 
@@ -91,8 +81,10 @@ RESULTS = QuantityGroup(
             format="z.3f",
             axes=("q", "mode"),
         ),
-        Quantity("sampled_volumes_angstrom3", "volumes used", "Those with stable phonons, ascending.", "Å³", ".3f"),
-        Quantity("sampled_pressures_gpa", "their pressures", "Of the crystal at rest.", "GPa", "z.3f"),
+        Quantity(
+            "sampled_volumes_angstrom3", "volumes used", "The volumes with stable phonons, ascending.", "Å³", ".3f"
+        ),
+        Quantity("sampled_pressures_gpa", "pressures at the volumes used", "Of the crystal at rest.", "GPa", "z.3f"),
     ),
 )
 
@@ -140,37 +132,27 @@ FIGURES = (
 )
 
 
-class _Volume(NamedTuple):
-    """The run of task `phonons` at one volume."""
-
-    suffix: str
-    """Of its steps' names. The relaxed crystal has none, so its steps are those of task `phonons`."""
-    settings: Settings
-    steps: list[Step]
-    """With the names that task `phonons` gives them."""
-
-    def outcomes(self, outcomes: Outcomes) -> Outcomes:
-        return {step.name: outcomes[step.name + self.suffix] for step in self.steps}
+Volumes = list[Run[PhononSteps]]
+"""The run of task `phonons` at each volume, that of the relaxed crystal first."""
 
 
-class ExpansionTask(Task):
+class ExpansionTask(Task[Volumes]):
     name = "expansion"
     summary = "Grüneisen parameters, and the quasi-harmonic volume, expansion, bulk modulus and heat capacity."
     section = Expansion
-    borrowed_sections = (_PHONONS.name,)
     protocol = {
         "volume_changes": ProtocolValue(
             "`expansion.volume_changes`", [-0.03, 0.04], [-0.03, 0.03, 0.06], [-0.04, -0.02, 0.02, 0.04, 0.06, 0.09]
         )
     }
-    groups = (RESULTS, *_PHONONS.groups)
-    figures = (*FIGURES, *_PHONONS.figures)
-    always_relaxes = True
-    reuses_steps = True
-    writes_phonopy_file = True
+    outputs = (RESULTS, *FIGURES)
+    builds_on: ClassVar[PhononsTask] = PhononsTask()
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
-        if job.phonons and job.phonons.qpoints:
+    def completed(self, job: Job, protocol: Values) -> Job:
+        return job.model_copy(update={"relax": job.relax or {}})
+
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
+        if getattr(self.builds_on.own(job), "qpoints", None):
             raise InputError("task expansion needs the phonons of the whole zone; give phonons.qmesh, not qpoints")
         if job.model.get("two_dimensional") or structure.is_sheet or contacts(structure).dimensionality < 3:
             raise InputError(
@@ -178,109 +160,80 @@ class ExpansionTask(Task):
                 "(model.two_dimensional), nor for any other cell with vacuum"
             )
         given = self.own(job) or Expansion.parse({})
-        own = changed(given, volume_changes=given.volume_changes or protocol["volume_changes"])
-        return _PHONONS.choose(job, structure, protocol) | {self.name: own}
+        own = given.changed(volume_changes=given.volume_changes or protocol["volume_changes"])
+        return self.builds_on.choose(job, structure, protocol) | {self.name: own}
 
-    def kpoints(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> list[int]:
-        return _PHONONS.kpoints(job, structure, protocol)
-
-    def sampled_qmesh(self, settings: Settings) -> Sequence[int] | None:
-        return _PHONONS.sampled_qmesh(settings)
-
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        return [step for _, steps in self._volumes(settings, outcomes) for step in steps]
-
-    def _volumes(self, settings: Settings, outcomes: Outcomes) -> Iterator[tuple[_Volume, list[Step]]]:
-        """Outwards from the relaxed crystal. All keep its meshes, so that they differ in nothing but the volume."""
-        centre = _Volume("", settings, _phonon_steps(settings, "", outcomes))
-        yield centre, centre.steps
-        if _is_plainly_unstable(centre.steps, outcomes):
-            return
+    def plan(self, run: Run[Volumes]) -> Volumes:
+        """Go outwards from the relaxed crystal. All volumes keep its meshes, so that they differ in nothing else."""
+        settings = run.settings
+        volumes = [centre := run.subrun(self.builds_on, settings)]
+        run.notices = centre.notices
+        if _is_plainly_unstable(centre.held):
+            return volumes
         assert settings.relax is not None
-        relax = Relax.parse(changed(settings.relax, pressure_gpa=0.0, volume=not settings.relax.cell))
-        changes = sorted(filter(None, self.own(settings).volume_changes), key=abs)
+        relax = settings.relax.changed(pressure_gpa=0.0, volume=not settings.relax.cell)
         last = dict.fromkeys((True, False), (centre, 0.0))
-        for number, change in enumerate(changes, 1):
-            (nearer, nearer_change), suffix = last[change > 0], f"_at_{number}"
-            start = _scaled(nearer.settings.structure, (1 + change) / (1 + nearer_change))
-            request = relaxation_request(ground_state_request(settings, structure=start), relax)
-            relaxation = Step("relax" + suffix, request, start_from="scf" + nearer.suffix)
-            structure = relaxed_structure(outcomes, relaxation.name) if relaxation.name in outcomes else start
-            here = settings.model_copy(update={"structure": structure})
-            steps = _phonon_steps(here, suffix, outcomes)
-            last[change > 0] = (volume := _Volume(suffix, here, steps)), change
-            yield volume, [relaxation, *(_renamed(step, suffix, nearer, relaxation.name) for step in steps)]
+        for number, change in enumerate(sorted(filter(None, self.own(settings).volume_changes), key=abs), 1):
+            (nearer, nearer_change), name = last[change > 0], f"{{}}_at_{number}"
+            structure = nearer.settings.structure
+            cell = np.cbrt((1 + change) / (1 + nearer_change)) * np.array(structure.cell_angstrom)
+            scaled = settings.changed(structure=structure.changed(cell_angstrom=cell), relax=relax)
+            relaxation, here = relaxed(run, scaled, name, nearer.ground_state)
+            volumes.append(run.subrun(self.builds_on, here, name, relaxation, partial(_following, centre, nearer)))
+            last[change > 0] = volumes[-1], change
+        return volumes
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        from aiida_dfpt_krylov.analysis.expansion import FEWEST_VOLUMES, Sample, expansion_analysis
-        from aiida_dfpt_krylov.analysis.phonons.interpolation import Interpolation
+    def analyse(self, held: Volumes) -> TaskResult:
+        from aiida_dfpt_krylov.analysis.expansion import FEWEST_VOLUMES, expansion_analysis
 
-        samples, warnings, found = [], [], []
-        for volume, _ in self._volumes(settings, outcomes):
-            own, scf = volume.outcomes(outcomes), volume.steps[0].request
-            found.append(phonons := _PHONONS.result(volume.settings, volume.steps, own))
-            if not phonons.results["dynamically_stable"]:
-                if not volume.suffix:
-                    break
-                size = own["scf"].results["volume_angstrom3"]
-                warnings.append(f"The crystal is dynamically unstable at {size:.2f} Å³, so that volume is left out.")
-                continue
-            structure, polar = scf.final_structure(), phonons.results if "dielectric" in own else None
-            constants, mesh = phonons.arrays["force_constants_ha_bohr2"], self.sampled_qmesh(settings) or ()
-            model = Interpolation(structure, scf.final_moments(), mesh, constants, polar, unfolds_by_symmetry(scf))
-            samples.append(Sample(structure, own["scf"].results["pressure_gpa"], model))
-        centre = found[0]
-        results: dict[str, Any] = {}
-        arrays: dict[str, np.ndarray] = {}
+        centre, settings = held[0].result, held[0].settings
+        samples, notices = [], []
+        for volume in held if centre.results["dynamically_stable"] else ():
+            if volume.result.results["dynamically_stable"]:
+                samples.append(_sample(volume))
+            else:
+                size = volume.held.scf.results["volume_angstrom3"]
+                text = f"The crystal is dynamically unstable at {size:.2f} Å³, so that volume is left out."
+                notices.append(Notice("volume_unstable", text))
         if len(samples) < FEWEST_VOLUMES:
-            warnings.append(
+            text = (
                 f"There is no thermal expansion: the quasi-harmonic approximation needs stable phonons at the relaxed "
                 f"volume and at {FEWEST_VOLUMES - 1} others. It cannot describe a phase that only its thermal motion "
                 "keeps stable."
             )
-        else:
-            assert settings.relax is not None
-            limits = settings.relax.pressure_gpa, self.own(settings).max_temperature_k
-            results, arrays = expansion_analysis(samples, centre.arrays | centre.results, *limits)
-        warnings = [*centre.results["warnings"], *warnings, *results.get("warnings", [])]
-        return replace(centre, results=centre.results | results | {"warnings": warnings}, arrays=centre.arrays | arrays)
+            return centre.extended(notices=[*notices, Notice("no_expansion", text)])
+        assert settings.relax is not None
+        limits = settings.relax.pressure_gpa, self.own(settings).max_temperature_k
+        found = expansion_analysis(samples, centre.arrays | centre.results, *limits)
+        return centre.extended(notices=notices).extended(*found)
 
 
-def _scaled(structure: Structure, volume_ratio: float) -> Structure:
-    return Structure.parse(
-        structure.plain() | {"cell_angstrom": np.cbrt(volume_ratio) * np.array(structure.cell_angstrom)}
+def _sample(volume: Run[PhononSteps]) -> Any:
+    from aiida_dfpt_krylov.analysis.expansion import Sample
+    from aiida_dfpt_krylov.analysis.phonons.interpolation import Interpolation
+
+    (route, scf, *_), phonons = volume.held, volume.result
+    structure, polar = scf.request.final_structure(), phonons.results if "born_charges" in phonons.results else None
+    mesh, constants = route.qmesh or route.supercell or (), phonons.arrays["force_constants_ha_bohr2"]
+    moments, symmetry = scf.request.final_moments(), unfolds_by_symmetry(scf.request)
+    return Sample(
+        structure, scf.results["pressure_gpa"], Interpolation(structure, moments, mesh, constants, polar, symmetry)
     )
 
 
-def _renamed(step: Step, suffix: str, nearer: _Volume, relaxation: str) -> Step:
-    """A ground state starts from its relaxation, and a response from the same one at the nearer volume."""
-    if step.ground_state is None:
-        return replace(
-            step, name=step.name + suffix, start_from=step.start_from + suffix if step.start_from else relaxation
-        )
-    is_there = any(other.name == step.name for other in nearer.steps)
-    start = step.name + nearer.suffix if is_there else None
-    return replace(step, name=step.name + suffix, ground_state=step.ground_state + suffix, start_from=start)
-
-
-def _phonon_steps(settings: Settings, suffix: str, outcomes: Outcomes) -> list[Step]:
-    """The relaxation has settled the k mesh, so no outcome adds a step."""
-    return [step for step in _PHONONS.steps(settings, {}) if _is_needed(step, suffix, outcomes)]
-
-
-def _is_needed(step: Step, suffix: str, outcomes: Outcomes) -> bool:
-    """A metal has no response to a field. Without Born charges, as in silicon, that response changes no phonon."""
+def _following(centre: Run[PhononSteps], nearer: Run[PhononSteps], step: Step) -> Step | None:
+    """Start a response from the same one at the nearer volume. Without Born charges, that to a field is left out."""
     from aiida_dfpt_krylov.analysis.phonons.interpolation import NONPOLAR_CHARGE
 
-    if (ground_state := f"{step.ground_state}{suffix}") in outcomes and step.is_skipped(outcomes[ground_state].results):
-        return False
-    if not suffix or step.request.kind != "dielectric" or "dielectric" not in outcomes:
-        return True
-    charges = np.array(outcomes["dielectric"].results["born_charges"])
-    return bool(np.abs(charges - charges.mean(axis=0)).max() > NONPOLAR_CHARGE)
+    if step.request.kind == "dielectric" and (field := centre.held.field) and field.outcome:
+        charges = np.array(field.results["born_charges"])
+        if np.abs(charges - charges.mean(axis=0)).max() <= NONPOLAR_CHARGE:
+            return None
+    twin = nearer.steps.get(step.name)
+    return replace(step, start_from=twin.name) if twin and step.ground_state else step
 
 
-def _is_plainly_unstable(steps: list[Step], outcomes: Outcomes) -> bool:
-    """Then no other volume is worth computing. Gamma is left out, as its raw acoustic modes may be imaginary."""
-    off_gamma = [step.name for step in steps if any(step.request.qpoint or ()) and step.name in outcomes]
-    return any(min(outcomes[name].results["frequencies_thz"]) < _PLAINLY_UNSTABLE_THZ for name in off_gamma)
+def _is_plainly_unstable(phonons: PhononSteps) -> bool:
+    """Whether no other volume is worth computing. Gamma is left out, as its raw acoustic modes may be imaginary."""
+    off_gamma = [step for step in phonons.responses if any(step.request.qpoint or ()) and step.outcome]
+    return any(min(step.results["frequencies_thz"]) < _PLAINLY_UNSTABLE_THZ for step in off_gamma)

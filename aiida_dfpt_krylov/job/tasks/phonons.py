@@ -1,43 +1,45 @@
 """Task `phonons`: frequencies at given q, or the whole zone from DFPT on a q mesh or from a supercell."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from aiida_dfpt_krylov.job.figures import Figure, Series
-from aiida_dfpt_krylov.job.meshes import k_mesh, likely_direct_gap_ha, q_mesh, sets_k_mesh
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, Results, numbers
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE
-from aiida_dfpt_krylov.job.sections import QMesh, Supercell
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.protocol.meshes import MeshUse, finer_q_mesh, likely_direct_gap_ha, q_mesh
+from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
+from aiida_dfpt_krylov.job.results.figures import Figure, Series
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, numbers
+from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.settings.sections import QMesh, Supercell
+from aiida_dfpt_krylov.job.steps import StepRequest
 from aiida_dfpt_krylov.job.tasks import dielectric
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    Task,
-    TaskResult,
-    changed,
-    response_request,
-    response_tolerance,
+from aiida_dfpt_krylov.job.tasks.measures import (
+    EPSILON,
+    FREQUENCIES,
+    Ladder,
+    Measure,
+    dynamical_matrices,
+    frequencies_thz,
 )
+from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
+from aiida_dfpt_krylov.job.tasks.step import Step, response_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.parsing import limits
 from aiida_dfpt_krylov.parsing.validation import Section, Vector
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
-
 
 class Phonons(Section):
     """Which phonons. Give one key; the default is a `qmesh` from the protocol."""
+
+    KEYS_EXCLUDE_EACH_OTHER: ClassVar[bool] = True
 
     qpoints: Annotated[list[Vector], Field(min_length=1, max_length=limits.MAX_QPOINTS)] | None = Field(
         None, description="These q, in reciprocal lattice vectors. Raw: no sum rule, no LO-TO term."
@@ -97,7 +99,7 @@ RESULTS = QuantityGroup(
         Quantity(
             "highest_frequency_thz",
             "highest frequency",
-            "Likewise.",
+            "Over the same q.",
             "THz",
             "z.3f",
             headline=True,
@@ -115,6 +117,7 @@ ZONE_RESULTS = QuantityGroup(
             "Whether no mode in the zone is clearly imaginary.",
             headline=True,
             column="stable",
+            verdict="stability",
         ),
         Quantity(
             "frequencies_corrected_thz",
@@ -127,7 +130,7 @@ ZONE_RESULTS = QuantityGroup(
         Quantity(
             "acoustic_sum_rule_violation_thz",
             "violation of the acoustic sum rule",
-            "The most that imposing it moved a frequency.",
+            "The most that imposing the rule moved a frequency.",
             "THz",
             ".3f",
         ),
@@ -194,97 +197,110 @@ THERMAL_FIGURES = (
 )
 
 
-_NO_TENSORS = (
+_NO_TENSORS = Notice(
+    "metallic",
     "The crystal came out metallic, so it has no dielectric tensor, Born charges or LO-TO splitting. LDA and GGA also "
-    "close the gap of some semiconductors, such as Ge and InAs."
+    "close the gap of some semiconductors, such as Ge and InAs.",
 )
 
 
-class PhononsTask(Task):
+class PhononSteps(NamedTuple):
+    route: Phonons
+    scf: Step
+    field: Step | None
+    responses: list[Step]
+    """One for each q, or for each displacement in the supercell."""
+
+
+class PhononsTask(Task[PhononSteps]):
     name = "phonons"
     summary = "Phonons at given q; or bands, DOS, thermal properties and stability, from a q mesh or from a supercell."
     section = Phonons
-    protocol = {
-        # Force constants from DFPT are variational: their error is of second order in the residual.
-        "qpoint_tolerance": ProtocolValue("`response.tolerance`, DFPT at one q", 2e-2, 5e-3, 2e-4),
-        "qpoint_relative_tolerance": ProtocolValue("Or this share of the response's norm, if larger", 1e-3, 4e-4, 0),
-        "supercell_tolerance": ProtocolValue("`response.tolerance`, `phonons.supercell`", 1e-3, 1e-4, 1e-6),
-    }
-    groups = (RESULTS, ZONE_RESULTS, dielectric.RESULTS, EVERY_RESPONSE)
-    figures = (BANDS, *THERMAL_FIGURES)
-    writes_phonopy_file = True
-    accuracy_keys = ("frequency_thz", "epsilon_relative")
+    protocol = {"supercell_tolerance": ProtocolValue("`response.tolerance`, `phonons.supercell`", 1e-3, 1e-4, 1e-6)}
+    outputs = (RESULTS, ZONE_RESULTS, dielectric.RESULTS, BANDS, *THERMAL_FIGURES, PHONOPY_FILE)
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
-        route = self._route(job, structure, protocol)
+    def takes(self, key: str) -> bool:
+        return key in (self.name, "response")
+
+    def keeps_cell(self, job: Job) -> bool:
+        return self.own(job) is not None
+
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
+        route = self.own(job) or Phonons.parse({"qmesh": q_mesh(job, structure, protocol)})
+        if route.supercell and job.accuracy:
+            raise InputError("accuracy does not work with a supercell; remove `phonons.supercell`")
         tolerance = response_tolerance(job, protocol, "supercell" if route.supercell else "qpoint")
         response = job.response if route.qpoints else dielectric.with_field_mesh(job, protocol)
+        notices = []
+        if self.own(job) and len(set(mesh := route.qmesh or route.supercell or ())) > 1:
+            from aiida_dfpt_krylov.analysis.phonons.doubts import uneven_mesh_notices
+
+            final = structure.repeat(job.supercell)
+            notices = uneven_mesh_notices(final, final.magnetic_moments, mesh)
         return {
-            "phonons": route,
+            self.name: route,
             "response": response | {"tolerance": tolerance},
-            "k_mesh_follows_bands": not sets_k_mesh(job),
+            "k_mesh_follows_bands": not job.states_k_mesh,
             "companion_tolerance": dielectric.field_tolerance(job, protocol),
+            **notice_keys(notices),
         }
 
-    def kpoints(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> list[int]:
-        route = self._route(job, structure, protocol)
-        return k_mesh(job, structure, protocol, "phonons", route.qmesh or route.supercell)
+    def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:
+        return MeshUse("phonons", chosen[self.name].qmesh or chosen[self.name].supercell)
 
-    def sampled_qmesh(self, settings: Settings) -> Sequence[int] | None:
-        return self.own(settings).qmesh or self.own(settings).supercell
+    def measures(self) -> tuple[Measure | Ladder, ...]:
+        return FREQUENCIES._replace(judge=_with_stability), EPSILON, _QMeshLadder()
 
-    def _route(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> Phonons:
-        return self.own(job) or Phonons.parse({"qmesh": q_mesh(job, structure, protocol)})
-
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        route, steps = self.own(settings), self.ground_states(settings, outcomes)
-        ground_state, scf = steps[-1].name, steps[-1].request
+    def plan(self, run: Run[PhononSteps]) -> PhononSteps:
+        settings, route, scf, field = run.settings, self.own(run.settings), ground_state_at_rest(run), None
         if route.qpoints is None:
-            field = response_request(settings, scf, "dielectric", tolerance=settings.companion_tolerance)
-            steps.append(Step("dielectric", field, ground_state, needs_gap=True))
+            request = response_request(settings, scf.request, "dielectric", tolerance=settings.companion_tolerance)
+            field = run.step("dielectric", request, scf, needs_gap=True)
         if route.supercell is not None:
-            return steps + _supercell_steps(settings, scf, route.supercell, ground_state)
-        return steps + [
-            Step(f"qpoint_{index}", response_request(settings, scf, "qpoint", qpoint=qpoint), ground_state)
-            for index, qpoint in enumerate(route.qpoints or _irreducible_qpoints(scf, route.qmesh))
+            return PhononSteps(route, scf, field, _supercell_steps(run, scf, route.supercell))
+        at_q = [
+            run.step(f"qpoint_{index}", response_request(settings, scf.request, "qpoint", qpoint), scf)
+            for index, qpoint in enumerate(route.qpoints or _irreducible_qpoints(scf.request, route.qmesh))
         ]
+        return PhononSteps(route, scf, field, at_q)
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        ground_state = self.ground_states(settings, outcomes)[-1]
-        found = self._phonons(settings, ground_state.request, steps, outcomes)
-        mesh = {"phonon_kpoints": list(ground_state.request.basis.kpoints)}
-        results = found.results | mesh
-        is_metal = outcomes[ground_state.name].results["is_metal"]
-        if is_metal and not self.own(settings).qpoints and likely_direct_gap_ha(settings.structure.elements):
-            results["warnings"] = [*results.get("warnings", []), _NO_TENSORS]
-        return replace(found, results=results)
+    def analyse(self, held: PhononSteps) -> TaskResult:
+        scf = held.scf.request
+        found = _at_given_qpoints(held.responses) if held.route.qpoints else _in_the_zone(held)
+        is_a_surprise = held.field and not held.field.outcome and likely_direct_gap_ha(scf.structure.elements)
+        return found.extended({"phonon_kpoints": list(scf.basis.kpoints)}, {}, [_NO_TENSORS] if is_a_surprise else [])
 
-    def _phonons(self, settings: Settings, scf: StepRequest, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        route = self.own(settings)
-        at_q = [outcomes[step.name] for step in steps if step.request.kind == "qpoint"]
-        qpoints = [list(step.request.qpoint) for step in steps if step.request.qpoint is not None]
-        if route.qpoints:
-            return _at_given_qpoints(qpoints, at_q)
 
-        from aiida_dfpt_krylov.analysis import phonons
+def _in_the_zone(held: PhononSteps) -> TaskResult:
+    from aiida_dfpt_krylov.analysis import phonons
 
-        structure, moments, symmetry = scf.final_structure(), scf.final_moments(), unfolds_by_symmetry(scf)
-        field = outcomes["dielectric"].results if "dielectric" in outcomes else None
-        if route.supercell:
-            solves = [step for step in steps if step.request.kind == "dyson"]
-            moved = [step.request.plain()["response"]["displacement_bohr"] for step in solves]
-            # The mean of the forces is put back, so that a violated sum rule shows.
-            forces = [
-                np.add(results["delta_forces_ha_bohr"], results["delta_forces_drift_ha_bohr"])
-                for results in (outcomes[step.name].results for step in solves)
-            ]
-            pinning = outcomes["dielectric"].arrays.get("grid_pinning") if field else None
-            found = phonons.from_supercell(structure, moments, route.supercell, moved, forces, field, symmetry, pinning)
-        else:
-            constants = [outcome.arrays["force_constants"] for outcome in at_q]
-            pinning = at_q[0].arrays.get("grid_pinning")
-            found = phonons.from_qmesh(structure, moments, route.qmesh, qpoints, constants, field, symmetry, pinning)
-        return TaskResult(found.results, found.arrays, found.phonopy_yaml)
+    route, scf, solves = held.route, held.scf.request, held.responses
+    crystal, field = (scf.final_structure(), scf.final_moments()), held.field.outcome if held.field else None
+    rest = field.results if field else None, unfolds_by_symmetry(scf)
+    if route.supercell:
+        moved = [step.request.plain()["response"]["displacement_bohr"] for step in solves]
+        # The mean of the forces is put back, so that a violated sum rule shows.
+        forces = [np.add(s.results["delta_forces_ha_bohr"], s.results["delta_forces_drift_ha_bohr"]) for s in solves]
+        pinning = field.arrays.get("grid_pinning") if field else None
+        found = phonons.from_supercell(*crystal, route.supercell, moved, forces, *rest, pinning)
+    else:
+        qpoints = [list(step.request.qpoint or ()) for step in solves]
+        constants, pinning = [step.arrays["force_constants"] for step in solves], solves[0].arrays.get("grid_pinning")
+        found = phonons.from_qmesh(*crystal, route.qmesh or (), qpoints, constants, *rest, pinning)
+    return TaskResult(found.results, found.arrays, found.phonopy_yaml)
+
+
+def _at_given_qpoints(at_q: Sequence[Step]) -> TaskResult:
+    frequencies = [step.results["frequencies_thz"] for step in at_q]
+    return TaskResult(
+        {
+            "qpoints": [list(step.request.qpoint or ()) for step in at_q],
+            "frequencies_thz": frequencies,
+            "lowest_frequency_thz": min(map(min, frequencies)),
+            "highest_frequency_thz": max(map(max, frequencies)),
+        },
+        {name: np.array([step.arrays[name] for step in at_q]) for name in ("force_constants", "eigenvectors")},
+    )
 
 
 def unfolds_by_symmetry(scf: StepRequest) -> bool:
@@ -303,39 +319,51 @@ def _irreducible_qpoints(scf: StepRequest, qmesh: Any) -> list[Any]:
     return irreducible_qpoints(scf.final_structure(), scf.final_moments(), qmesh, symmetry=unfolds_by_symmetry(scf))
 
 
-def _supercell_steps(settings: Settings, unit: StepRequest, supercell: tuple[int, int, int], start: str) -> list[Step]:
+def _supercell_steps(run: Run[Any], start: Step, supercell: tuple[int, int, int]) -> list[Step]:
     from aiida_dfpt_krylov.analysis.phonons import irreducible_displacements
 
+    unit = start.request
     structure, moments, grid = unit.final_structure(), unit.final_moments(), unit.basis.fft_size
-    scf = StepRequest.parse(
-        changed(
-            unit,
-            structure=structure,
-            supercell=supercell,
-            model=changed(unit.model, magnetic_moments=moments),
-            basis=changed(
-                unit.basis,
-                kpoints=unit.final_kpoints(),
-                fft_size=grid and [points * repeats for points, repeats in zip(grid, supercell, strict=True)],
-            ),
-            scf=changed(unit.scf, n_bands=unit.scf.n_bands and unit.scf.n_bands * prod(supercell)),
-        )
+    request = unit.changed(
+        structure=structure,
+        supercell=supercell,
+        model=unit.model.changed(magnetic_moments=moments),
+        basis=unit.basis.changed(kpoints=unit.final_kpoints(), fft_size=grid and np.multiply(grid, supercell)),
+        scf=unit.scf.changed(n_bands=unit.scf.n_bands and unit.scf.n_bands * prod(supercell)),
     )
-    displacements = irreducible_displacements(structure, moments, supercell, symmetry=unfolds_by_symmetry(unit))
-    return [Step("supercell_scf", scf, start_from=start)] + [
-        Step(f"displacement_{n}", response_request(settings, scf, "dyson", displacement_bohr=moved), "supercell_scf")
-        for n, moved in enumerate(displacements)
+    scf = run.step("supercell_scf", request, start=start)
+    return [
+        run.step(f"displacement_{n}", response_request(run.settings, request, "dyson", displacement_bohr=moved), scf)
+        for n, moved in enumerate(irreducible_displacements(structure, moments, supercell, unfolds_by_symmetry(unit)))
     ]
 
 
-def _at_given_qpoints(qpoints: list[list[float]], at_q: Sequence[Any]) -> TaskResult:
-    frequencies = [outcome.results["frequencies_thz"] for outcome in at_q]
-    return TaskResult(
-        {
-            "qpoints": qpoints,
-            "frequencies_thz": frequencies,
-            "lowest_frequency_thz": min(map(min, frequencies)),
-            "highest_frequency_thz": max(map(max, frequencies)),
-        },
-        {name: np.array([outcome.arrays[name] for outcome in at_q]) for name in ("force_constants", "eigenvectors")},
-    )
+class _QMeshLadder(Ladder):
+    key = FREQUENCIES.key
+
+    def sizes(self, settings: Settings) -> Sequence[int] | None:
+        return PhononsTask().own(settings).qmesh
+
+    def is_stated(self, settings: Settings) -> bool:
+        return bool((settings.stated or {}).get(PhononsTask.name, {}).get("qmesh"))
+
+    def finer(self, settings: Settings) -> Settings:
+        return settings.changed(phonons={"qmesh": finer_q_mesh(settings.structure, self.sizes(settings) or ())})
+
+    def error(self, settings: Settings, result: TaskResult, run_again: Callable[[Settings], Any]) -> float:
+        """The interpolated bands against DFPT at two q between the points of the mesh, with a margin."""
+        from aiida_dfpt_krylov.analysis.phonons.doubts import between_mesh_points
+
+        points, bands = result.arrays["band_qpoints"], result.arrays["band_frequencies_thz"]
+        places = between_mesh_points(settings.structure, self.sizes(settings) or (), points)
+        direct = run_again(settings.changed(phonons={"qpoints": [[0, 0, 0], *points[places].tolist()]}))
+        computed = frequencies_thz(dynamical_matrices(direct.held.responses))[1:]
+        return 1.5 * float(abs(computed - bands[places]).max(initial=0.0))
+
+
+def _with_stability(settings: Settings, result: TaskResult, error_thz: float) -> TaskResult:
+    from aiida_dfpt_krylov.analysis.phonons.doubts import stability_within_error
+
+    if "dynamically_stable" not in result.results:
+        return result
+    return result.extended(stability_within_error(settings.structure, result.results | result.arrays, error_thz))

@@ -1,30 +1,26 @@
 """Task `raman`: task `dielectric`, and the derivatives of the dielectric tensor that make its modes scatter light."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
 from aiida_dfpt_krylov.engine.units import PER_CM_PER_HARTREE, THZ_PER_HARTREE
-from aiida_dfpt_krylov.job.figures import Figure, Series
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, Results
-from aiida_dfpt_krylov.job.result_groups import EVERY_RESPONSE
-from aiida_dfpt_krylov.job.tasks import dielectric
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    TaskResult,
-    response_request,
-    response_tolerance,
+from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.figures import Figure, Series
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask, FieldSteps
+from aiida_dfpt_krylov.job.tasks.measures import (
+    Measure,
 )
+from aiida_dfpt_krylov.job.tasks.step import Step, response_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Number, Positive, Section
 from aiida_dfpt_krylov.structures.structure import Structure
-
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Job, Settings
 
 _MODE, _TENSOR = ("mode",), ("field", "polarization")
 _WEAKEST_SHOWN = 1e-3
@@ -44,7 +40,7 @@ class Raman(Section):
 
 
 def _line_rows(results: Results) -> Sequence[str]:
-    """Degenerate modes make one line."""
+    """The summary's rows of the Raman lines. Degenerate modes make one line."""
     lines: dict[tuple[str, str], float] = {}
     labels = results.get("gamma_labels") or [""] * len(results["raman_intensities"])
     for thz, label, intensity in zip(
@@ -144,41 +140,51 @@ INFRARED_SPECTRUM = Figure(
 )
 
 
-class RamanTask(dielectric.DielectricTask):
+class RamanSteps(NamedTuple):
+    dielectric: Run[FieldSteps]
+    raman: Step
+
+
+class RamanTask(Task[RamanSteps]):
     name = "raman"
     summary = "Raman tensors and symmetry labels of an insulator's modes, and Raman and infrared spectra of its powder."
     section = Raman
-    reuses_steps = True
     protocol = {"raman_tolerance": ProtocolValue("`raman.tolerance`", 0.1, 0.02, 1e-3)}
-    groups = (RESULTS, dielectric.RESULTS, EVERY_RESPONSE)
-    figures = (RAMAN_SPECTRUM, INFRARED_SPECTRUM)
+    outputs = (RESULTS, RAMAN_SPECTRUM, INFRARED_SPECTRUM)
+    builds_on: ClassVar[DielectricTask] = DielectricTask()
 
-    def choose(self, job: Job, structure: Structure, protocol: Mapping[str, Any]) -> dict[str, Any]:
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         given = self.own(job) or Raman.parse({})
-        own = given.plain() | {"tolerance": given.tolerance or response_tolerance(job, protocol, "raman")}
-        return super().choose(job, structure, protocol) | {self.name: own}
+        own = given.changed(tolerance=given.tolerance or response_tolerance(job, protocol, "raman"))
+        return self.builds_on.choose(job, structure, protocol) | {self.name: own}
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        scf = self.ground_states(settings, outcomes)[-1]
-        request = response_request(settings, scf.request, "raman", tolerance=self.own(settings).tolerance)
-        return [*super().steps(settings, outcomes), Step("raman", request, scf.name, needs_gap=True)]
+    def measures(self) -> tuple[Measure, ...]:
+        return self.builds_on.measures()
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
+    def plan(self, run: Run[RamanSteps]) -> RamanSteps:
+        dielectric = run.subrun(self.builds_on, run.settings)
+        scf, run.ground_state, run.notices = dielectric.ground_state, dielectric.ground_state, dielectric.notices
+        assert scf is not None
+        request = response_request(run.settings, scf.request, "raman", tolerance=self.own(run.settings).tolerance)
+        return RamanSteps(dielectric, run.step("raman", request, scf, needs_gap=True))
+
+    def analyse(self, held: RamanSteps) -> TaskResult:
         from aiida_dfpt_krylov.analysis.spectra import Experiment, raman_analysis
 
-        own, scf = self.own(settings), steps[0].request
+        own, (field, gamma), notices = self.own(held.dielectric.settings), held.dielectric.held, []
         found, arrays = raman_analysis(
-            scf.final_structure(),
-            scf.final_moments(),
-            outcomes["dielectric"].results,
-            outcomes["raman"].results,
-            outcomes["qpoint_0"].arrays["force_constants"],
+            field.request.final_structure(),
+            field.request.final_moments(),
+            field.results,
+            held.raman.results,
+            gamma.arrays["force_constants"],
             Experiment(own.laser_nm, own.temperature_k, own.linewidth_per_cm),
         )
-        gap_ha = outcomes["scf"].results.get("direct_gap_ha")
+        gap_ha = gamma.results.get("direct_gap_ha")
         if gap_ha and (edge_nm := 1e7 / (gap_ha * PER_CM_PER_HARTREE)) > own.laser_nm:
-            found["warnings"].append(
+            text = (
                 f"The laser at {own.laser_nm:g} nm lies above the computed direct gap, at {edge_nm:.0f} nm. The "
                 "intensities are those of a static field, and leave out any resonance."
             )
-        return dielectric.joined(super().result(settings, steps, outcomes), found, arrays)
+            notices.append(Notice("laser_above_gap", text))
+        return held.dielectric.result.extended(found, arrays, notices)

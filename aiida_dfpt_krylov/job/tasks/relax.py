@@ -1,28 +1,20 @@
 """Task `relax`, and the relaxation that `relax: true` puts in front of any other task."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from aiida_dfpt_krylov.job.figures import Figure, Series
-from aiida_dfpt_krylov.job.quantities import Quantity, QuantityGroup, Results, numbers
-from aiida_dfpt_krylov.job.request import StepRequest
-from aiida_dfpt_krylov.job.sections import Relax
-from aiida_dfpt_krylov.job.tasks.base import (
-    Outcomes,
-    ProtocolValue,
-    Step,
-    Task,
-    TaskResult,
-    changed,
-    ground_state_request,
-)
+from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
+from aiida_dfpt_krylov.job.protocol.meshes import denser_basis
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.results.figures import Figure, Series
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, numbers
+from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.tasks.step import Step, ground_state_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.structures.structure import Structure
-
-if TYPE_CHECKING:
-    from aiida_dfpt_krylov.job.schema import Settings
 
 TRAJECTORY = "trajectory_"
 """The names of the trajectory's arrays start with this."""
@@ -73,49 +65,66 @@ CONVERGENCE = Figure(
 )
 
 
-class RelaxTask(Task):
+class RelaxTask(Task[Step]):
     name = "relax"
     summary = "The equilibrium structure, with its space group kept, and its ground state."
     protocol = {
         "relax_force_ha_bohr": ProtocolValue("`relax.force_ha_bohr`", 3e-4, 5e-5, 1e-5),
         "relax_stress_gpa": ProtocolValue("`relax.stress_gpa`", 0.05, 0.01, 0.003),
     }
-    groups = (RESULTS,)
-    figures = (CONVERGENCE,)
-    always_relaxes = True
-    needs_equilibrium = False
+    outputs = (RESULTS, CONVERGENCE)
 
-    def steps(self, settings: Settings, outcomes: Outcomes) -> list[Step]:
-        """The plan puts the relaxation itself in front, as for any task. This converges its last ground state."""
-        return [Step("scf", ground_state_request(settings))]
+    def completed(self, job: Job, protocol: Values) -> Job:
+        return job.model_copy(update={"relax": job.relax or {}})
 
-    def result(self, settings: Settings, steps: list[Step], outcomes: Outcomes) -> TaskResult:
-        return TaskResult({})
+    def plan(self, run: Run[Step]) -> Step:
+        """The relaxation itself comes first, as for any task. This converges its last ground state."""
+        return run.step("scf", ground_state_request(run.settings))
 
 
-def relaxation_request(ground_state: StepRequest, wanted: Relax) -> StepRequest:
-    """The relaxation of the input cell, on the mesh and the grid that those of the final cell come to."""
-    repeats, basis = ground_state.supercell, ground_state.basis.plain()
-    basis["kpoints"] = np.multiply(ground_state.final_kpoints(), repeats)
-    if basis["fft_size"]:
-        basis["fft_size"] = -(-np.array(basis["fft_size"]) // repeats)
-    scf = ground_state.scf.plain() | ({} if repeats == (1, 1, 1) else {"n_bands": None})
-    own = {"kind": "relax", "supercell": (1, 1, 1), "basis": basis, "scf": scf, "own_settings": wanted.plain()}
-    return StepRequest.parse(changed(ground_state, **own))
+class Relaxation(Task[Step]):
+    """The relaxation of the input cell, on the mesh and the grid that correspond to those of the final cell."""
+
+    name = "relaxation"
+
+    def plan(self, run: Run[Step]) -> Step:
+        scf, wanted = ground_state_request(run.settings), run.settings.relax
+        assert wanted is not None
+        grid = scf.basis.fft_size and -(-np.array(scf.basis.fft_size) // scf.supercell)
+        basis = scf.basis.changed(kpoints=np.multiply(scf.final_kpoints(), scf.supercell), fft_size=grid)
+        solver = scf.scf if scf.supercell == (1, 1, 1) else scf.scf.model_copy(update={"n_bands": None})
+        request = scf.changed(kind="relax", supercell=(1, 1, 1), basis=basis, scf=solver, own_settings=wanted.plain())
+        return run.step("relax", request)
 
 
-def relaxed_structure(outcomes: Outcomes, step: str) -> Structure:
-    return Structure.parse(outcomes[step].results["relaxed_structure"])
+def relaxed(run: Run[Any], settings: Settings, name: str = "{}", start: Step | None = None) -> tuple[Step, Settings]:
+    """A relaxation, and the settings with its structure. Until it is done they keep their own, for dry runs."""
+    step = run.subrun(Relaxation(), settings, name, start).held
+    return step, settings.changed(structure=step.outcome and step.results["relaxed_structure"])
 
 
-def relaxation_result(given: Structure, steps: list[str], outcomes: Outcomes) -> TaskResult:
-    """Of the relaxation `steps`, taken one after the other. One that failed still has its trajectory."""
-    parts = [outcomes[name].arrays for name in steps if name in outcomes and outcomes[name].arrays]
+def relax_first(run: Run[Any]) -> Settings:
+    """The settings for the relaxed cell. If it gets another k mesh than the cell given, it relaxes again on that."""
+    first, settings = relaxed(run, run.settings)
+    run.relaxations = [first]
+    if first.outcome is None:
+        return settings
+    settings = run.settings_for(settings.structure)
+    basis = denser_basis(settings, run.protocol, run.task.mesh_use(dict(settings)), first.results)
+    settings = settings.changed(basis=basis, k_mesh_follows_bands=False)  # The cell must be at rest on the last mesh.
+    if ground_state_request(settings).final_kpoints() != ground_state_request(run.settings).final_kpoints():
+        second, settings = relaxed(run, settings, "{}_again", first)
+        run.relaxations.append(second)
+    return settings
+
+
+def relaxation_result(given: Structure, outcomes: Sequence[StepOutcome | None]) -> TaskResult:
+    """The result of relaxations that follow each other. One that failed still has its trajectory."""
+    parts = [outcome.arrays for outcome in outcomes if outcome and outcome.arrays]
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in (parts[0] if parts else ())}
     if arrays:
         arrays["trajectory_steps"] = np.arange(1, len(arrays["trajectory_energies_ha"]) + 1)
-    if steps[-1] not in outcomes or "relaxed_structure" not in outcomes[steps[-1]].results:
+    if not (outcomes and outcomes[-1] and (final := outcomes[-1].results.get("relaxed_structure"))):
         return TaskResult({}, arrays)
-    relaxed = outcomes[steps[-1]].results["relaxed_structure"]
-    ratio = np.linalg.det(relaxed["cell_angstrom"]) / np.linalg.det(given.cell_angstrom)
-    return TaskResult({"relaxed_structure": relaxed, "volume_change_percent": 100 * (float(ratio) - 1)}, arrays)
+    ratio = np.linalg.det(final["cell_angstrom"]) / np.linalg.det(given.cell_angstrom)
+    return TaskResult({"relaxed_structure": final, "volume_change_percent": 100 * (float(ratio) - 1)}, arrays)

@@ -16,7 +16,6 @@ from aiida_dfpt_krylov.reports.convergence import convergence_studies
 from aiida_dfpt_krylov.reports.declarations import (
     all_quantities,
     figures_of,
-    is_verdict,
     other_quantities,
     own_quantities,
 )
@@ -44,7 +43,10 @@ _HISTORY = (
     "cg_iterations_mean",
     "cg_iterations_max",
 )
-_QUANTITY_FIELDS = ("key", "label", "meaning", "unit", "format", "headline", "column", "axes", "error")
+_QUANTITY_FIELDS = (
+    *("key", "label", "meaning", "unit", "format", "headline", "column", "axes"),
+    *("error", "error_is_relative", "verdict"),
+)
 
 
 def page_data(runs: Sequence[Run]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
@@ -62,7 +64,7 @@ def page_data(runs: Sequence[Run]) -> tuple[dict[str, Any], dict[str, dict[str, 
         "symbols": chemical_symbols[1:],
         "elements": {symbol: _appearance(symbol) for symbol in sorted({one for run in runs for one in run.symbols})},
         "quantities": {
-            key: {name: getattr(quantity, name) for name in _QUANTITY_FIELDS} | {"verdict": is_verdict(key)}
+            key: {name: getattr(quantity, name) for name in _QUANTITY_FIELDS}
             for key, quantity in all_quantities().items()
         },
         "tasks": {
@@ -87,7 +89,7 @@ def _summary(run: Run) -> dict[str, Any]:
         "settings": list(run.flat_settings()),
         "nodes": {label: node.uuid for label, node in sorted(run.nodes.items())},
     }
-    if run.task == "dyson" and run.results:
+    if run.is_one_solve and run.results:
         summary["solver"] = solver_name(run)
         summary["forceResponse"] = force_response(run.results, run.response.get("displacement_bohr"))
     return summary

@@ -1,4 +1,4 @@
-// Draws the figures that the tasks declare (job/figures.py), and tabulates them at special points and at 300 K.
+// Draws the figures that the tasks declare (job/results/figures.py), and tabulates them at special points and at 300 K.
 
 const ROOM_TEMPERATURE_K = 300;
 

@@ -50,7 +50,7 @@ function wordTest(word) {
   if (report.symbols.includes(word)) return (run) => run.symbols.includes(word);
   return (run) => {
     const { label, formula, task, strategy, pk, uuid } = run.record;
-    run.words ??= [run.name, task, task === "dyson" && strategy, pk].filter(Boolean).join(" ").toLowerCase().split(/[^\p{L}\p{N}]+/u);
+    run.words ??= [run.name, task, run.solver && strategy, pk].filter(Boolean).join(" ").toLowerCase().split(/[^\p{L}\p{N}]+/u);
     const starts = [label, formula, word.length >= 4 && uuid];
     return run.record[word] === true || run.words.includes(lower) || starts.some((text) => text && text.toLowerCase().startsWith(lower));
   };

@@ -12,7 +12,7 @@ function isFrequency(unit) {
 function shownUnit(unit = "") {
   if (frequencyUnit === AS_STORED || !isFrequency(unit)) return { unit, factor: 1 };
   const numerator = unit.slice(0, unit.lastIndexOf("/") + 1);
-  const factor = UNITS_PER_THZ[frequencyUnit] / UNITS_PER_THZ[unit.endsWith("THz") ? "THz" : "cm⁻¹"];
+  const factor = UNITS_PER_THZ[frequencyUnit] / UNITS_PER_THZ[unit.slice(numerator.length) === "THz" ? "THz" : "cm⁻¹"];
   return { unit: numerator + frequencyUnit, factor: numerator ? 1 / factor : factor };
 }
 
@@ -47,10 +47,10 @@ function plainText(value) {
 }
 
 // The error that a run estimated for a scalar result, in the shown unit, or null.
-function errorOf({ key, unit, error }, record) {
+function errorOf({ key, unit, error, error_is_relative: isRelative }, record) {
   const bound = record[`errors.${error}`];
   if (bound == null || record[key] == null) return null;
-  return bound * (error.endsWith("_relative") ? Math.abs(record[key]) : 1) * shownUnit(unit).factor;
+  return bound * (isRelative ? Math.abs(record[key]) : 1) * shownUnit(unit).factor;
 }
 
 // One result of several runs as the `x` or `y` of a chart's series, with its errors.

@@ -1,4 +1,4 @@
-// Tables of the results that are arrays, labelled from their declarations (job/quantities.py).
+// Tables of the results that are arrays, labelled from their declarations (job/results/quantities.py).
 
 const DIRECTIONS = { 3: ["x", "y", "z"], 6: ["xx", "yy", "zz", "yz", "xz", "xy"] };
 const COUNTING_AXES = ["atom", "site", "spin", "q", "mode", "branch", "band", "volume"];
@@ -48,7 +48,7 @@ function axisLabels(axis, size, run) {
 // The components that an index runs over, or undefined for one that only counts.
 function directionsOf(axis, size) {
   if (!axis || COUNTING_AXES.includes(axis)) return undefined;
-  return axis.startsWith("in-plane") && size === 3 ? ["xx", "yy", "xy"] : DIRECTIONS[size];
+  return ["in-plane stress", "in-plane strain"].includes(axis) && size === 3 ? ["xx", "yy", "xy"] : DIRECTIONS[size];
 }
 
 // The format that suits a quantity after its change of unit.

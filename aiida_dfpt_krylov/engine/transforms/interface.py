@@ -1,0 +1,64 @@
+"""What the engine does with orbitals on the real-space grid."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..basis.fields import Shape
+from ..basis.waves import Waves
+
+
+class Grid(ABC):
+    """The memory layout of values on the grid. Callers may index the leading axes of packed values, and no others."""
+
+    def __init__(self, shape: Shape, dtype: type | np.dtype) -> None:
+        self.shape, self.dtype, self.real = shape, np.dtype(dtype), np.finfo(dtype).dtype
+
+    @abstractmethod
+    def zeros(self, leading: Shape, parts: int = 2) -> np.ndarray:
+        """Packed complex values, or real ones with `parts` = 1."""
+
+    @abstractmethod
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        """From real or complex values [..., x, y, z]."""
+
+    @abstractmethod
+    def unpack(self, packed: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def add_combinations(self, target: np.ndarray, matrix: np.ndarray, packed: np.ndarray) -> None:
+        """target += matrix @ packed, for lists of packed complex fields."""
+
+
+class Transform(ABC):
+    """u(r) = sum of c_G exp(i G.r), up to a phase that the transforms of `waves` and `partner` share.
+
+    Orbitals are rows of coefficients, and values on the grid are packed by `grid`. Neither direction is normalised:
+    going there and back multiplies by the number of grid points.
+    """
+
+    grid: Grid
+
+    @abstractmethod
+    def __init__(
+        self, shape: Shape, waves: Waves, dtype: type = np.complex128, partner: Waves | None = None
+    ) -> None: ...
+
+    @abstractmethod
+    def multiply(self, potential: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+        """The coefficients of the orbitals times a real potential."""
+
+    @abstractmethod
+    def to_grid(self, orbitals: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def from_products(self, orbitals: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """The coefficients of each orbital times each field, both on the grid. The field's index runs fastest."""
+
+    @abstractmethod
+    def add_products(self, fields: np.ndarray, orbitals: np.ndarray, rows: np.ndarray) -> None:
+        """The adjoint of `from_products`: add to each field its rows, each times the conjugate of its orbital."""
+
+    @abstractmethod
+    def add_squares(self, density: np.ndarray, orbitals: np.ndarray, weights: np.ndarray) -> None:
+        """Add the sum of weight |u(r)|^2 to a real field."""

@@ -1,0 +1,68 @@
+"""What a kind of step is. Its calculation, scheduler job and restart work chain are all made from this one class."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
+from aiida_dfpt_krylov.job.execution.identity import Identity
+from aiida_dfpt_krylov.job.execution.memory import plan_memory, worker_count
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.parsing.validation import Section
+
+_APPLICATIONS_PER_BAND = 30
+
+
+class StepKind(ABC):
+    name: ClassVar[str]
+    version: ClassVar[int] = 1
+    """Raise it with any change that moves the step's results, so that stored steps are not reused."""
+    summary: ClassVar[str]
+    """What one such step computes, as a phrase that starts with a capital."""
+    task: ClassVar[str]
+    """The task whose protocol fills in the builder of a single such step."""
+    section: ClassVar[type[Section] | None] = None
+    """What a request holds under `own_settings`."""
+    needs_ground_state: ClassVar[bool] = False
+    """Whether it reads the orbitals in `ground_state_folder`."""
+    solves_dyson_equation: ClassVar[bool] = False
+    """Whether its request has `response` settings."""
+    takes_qpoint: ClassVar[bool] = False
+    stores_ground_state: ClassVar[bool] = False
+    """Whether later steps read orbitals from its folder."""
+    arrays_are_fields: ClassVar[bool] = False
+    """Whether its arrays are fields on the grid. Those are large, and no task computes anything from them."""
+    structure_key: ClassVar[str | None] = None
+    """The result that holds the structure which the step makes, if it makes one."""
+
+    def own(self, request: Request) -> Any:
+        assert self.section is not None
+        return self.section.parse(request.own_settings)
+
+    def identity(self, request: Request) -> Identity:
+        """The identity of such a step, without that of the ground state under it."""
+        return Identity.of(request, self.version)
+
+    def validate(self, request: Request) -> None:  # noqa: B027
+        """Raises ValueError for a request that contradicts itself. It reads no pseudopotential."""
+
+    def check(self, request: Request, system: System) -> None:
+        """Raises InputError for a step that cannot give a right answer, or cannot run on this machine."""
+        plan_memory(request, system.crystal, system.shape, worker_count(request), (len(system.kpoints), 0), 8)
+
+    def cost(self, request: Request, system: System) -> Cost:
+        """For dry runs. By default, that of a ground state from scratch."""
+        sizes, channels = Sizes.of(system), len(system.kpoints) * system.n_spins
+        applications = _APPLICATIONS_PER_BAND * channels * sizes.bands * (1 + (system.n_spins == 2))
+        memory = plan_memory(request, system.crystal, system.shape, worker_count(request), (len(system.kpoints), 0))
+        orbitals = 16 * channels * sizes.waves * (sizes.bands + 1) * self.stores_ground_state
+        return Cost(sizes.seconds(applications), memory.estimate, orbitals + 40 * system.n_spins * sizes.grid_points)
+
+    def iteration_budget(self, request: Request) -> int:
+        """The most iterations that restarts may add up to without a better residual."""
+        return (request.response or request.scf).max_iterations
+
+    @abstractmethod
+    def run(self, session: Session) -> None:
+        """Fill the session's results and arrays. Raises InputError, NotConvergedError, StalledError or Stop."""

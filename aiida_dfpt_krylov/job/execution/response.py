@@ -1,0 +1,151 @@
+"""What the steps that solve the Dyson equation share. Each kind says what its perturbations are, and what follows."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
+from aiida_dfpt_krylov.engine.errors import StalledError
+from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
+from aiida_dfpt_krylov.engine.response.perturbations import Modes
+from aiida_dfpt_krylov.engine.response.problem import DysonProblem, ResponseSettings, precision, response_size
+from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
+from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
+from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
+from aiida_dfpt_krylov.job.execution.identity import Identity
+from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.memory import MemoryPlan, plan_memory, worker_count
+from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
+from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.system import wave_vector
+from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
+from aiida_dfpt_krylov.notices import Notice
+
+_TOLERANCE_WITHOUT_CANCELLATION = 1e-4
+_APPLICATIONS_PER_DIGIT = 7.0
+_APPLICATIONS_PER_REFINED_BAND = 3.0
+_SHARE_WITH_MIXTURES = 0.5
+_BONDING_MARGIN = 1.3
+"""How much larger a crystal's response may be than that of its free atoms."""
+
+
+class ResponseStep(StepKind):
+    needs_ground_state = True
+    solves_dyson_equation = True
+    orbital_sets: ClassVar[int] = 2
+    """How many sets of first-order orbitals are in memory for each perturbation."""
+
+    def identity(self, request: Request) -> Identity:
+        """Only the response to a field has a mesh of its own."""
+        assert request.response is not None
+        response = request.response.model_copy(update={"field_k_error": None})
+        return super().identity(request.model_copy(update={"response": response}))
+
+    @abstractmethod
+    def perturbation_count(self, request: Request) -> int: ...
+
+    def group(self, request: Request, system: System) -> Symmetry:
+        """The operations that map the set of perturbations onto itself."""
+        return system.symmetry.keeping_point(wave_vector(request))
+
+    @abstractmethod
+    def modes(self, request: Request, group: Symmetry) -> Modes:
+        """The perturbations, in sets that the group mixes only among themselves."""
+
+    def amplitude_bohr(self, request: Request) -> float:
+        """About how far a perturbation moves the electrons. It sets the scale of the response."""
+        return 1.0
+
+    def scale(self, request: Request, state: GroundState) -> float:
+        """The rough norm of the response on the grid. It turns the tolerance into a number of digits."""
+        return response_size(state, self.amplitude_bohr(request))
+
+    def prepare(self, session: Session, state: GroundState) -> GroundState:
+        """The ground state to respond from, given the stored one."""
+        return state
+
+    @abstractmethod
+    def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:
+        """Solve for the perturbations, one of `blocks` at a time, and put what follows into the session."""
+
+    def check(self, request: Request, system: System) -> None:
+        wedge = len(system.mesh.irreducible(self.group(request, system))[0])
+        self._memory_plan(request, system, wedge, 8)
+
+    def _memory_plan(self, request: Request, system: System, wedge: int, item_bytes: int) -> MemoryPlan:
+        sizes = (len(system.kpoints), wedge), item_bytes, (self.perturbation_count(request), self.orbital_sets)
+        return plan_memory(request, system.crystal, system.shape, worker_count(request), *sizes)
+
+    def cost(self, request: Request, system: System) -> Cost:
+        assert request.response is not None
+        sizes, count, tolerance = Sizes.of(system), self.perturbation_count(request), request.response.tolerance
+        wedge = len(system.mesh.irreducible(self.group(request, system))[0])
+        equations = wedge * system.n_spins * sizes.occupied * count
+        is_mixed = count > 1 and request.response.strategy == "auto"
+        applications = equations * self.applications_per_equation(tolerance) * (_SHARE_WITH_MIXTURES if is_mixed else 1)
+        applications += _APPLICATIONS_PER_REFINED_BAND * len(system.kpoints) * system.n_spins * sizes.bands
+        norm = displacement_response_norm(request.final_structure(), request.model.pseudos, request.basis.ecut_ha)
+        size = _BONDING_MARGIN * norm * self.amplitude_bohr(request)
+        is_single = precision(ResponseSettings(tolerance, request.response.strategy), size) is np.complex64
+        memory = self._memory_plan(request, system, wedge, 16 - 8 * is_single)
+        checkpoint = 16 * 8 * sizes.waves * system.n_spins * count * 20
+        return Cost(sizes.seconds(applications * (0.5 if is_single else 1)), memory.estimate, checkpoint)
+
+    def applications_per_equation(self, tolerance: float) -> float:
+        """The applications of H in a whole solve. Each digit of the answer costs about the same."""
+        return _APPLICATIONS_PER_DIGIT * max(1 - np.log10(tolerance), 1)
+
+    def run(self, session: Session) -> None:
+        request, given = session.request, session.request.response
+        assert given is not None
+        system = checked_system(request, session.team)
+        state = self.prepare(session, load_ground_state(self, session, system))
+        system = state.system
+        group = self.group(request, system)
+        modes, size = self.modes(request, group), self.scale(request, state)
+        settings, blocks = _fitted_to_memory(session, system, group, modes, size, self.orbital_sets)
+        if (drift := size * session.results.pop("residual")) > 100 * settings.tolerance:
+            text = (
+                "The ground state is loose for this response: the Dyson equation is solved as asked, but the answer "
+                f"may be {drift:.0e} from that of the exact ground state. Tighten scf.tolerance."
+            )
+            session.notices.append(Notice("ground_state_loose", text))
+        gap = session.results.get("band_gap_ha", 0.0)
+        solver = DysonSolver(DysonProblem(state, gap, wave_vector(request), group, settings, size), audit=given.audit)
+        log = ResponseLog(session, solver, modes.patterns)
+        solver.observe = log.observe
+        try:
+            self.solve(session, solver, log, blocks)
+        finally:
+            log.settle_accounts()
+        session.results |= solver.residuals
+        if given.audit:
+            true_residual = solver.residuals["true_residual"]
+            session.results["tolerance_met"] = true_residual <= given.tolerance
+            if settings.strategy == "auto" and true_residual > given.tolerance:
+                raise StalledError(
+                    f"The audit found a residual of {true_residual:.1e}, above {given.tolerance:.1e}. "
+                    "Loosen response.tolerance if it is near round-off."
+                )
+
+
+def _fitted_to_memory(
+    session: Session, system: System, group: Symmetry, modes: Modes, size: float, orbital_sets: int
+) -> tuple[ResponseSettings, list[slice]]:
+    """The solver's settings, and the blocks of perturbations that fit into memory together."""
+    given = session.request.response
+    assert given is not None
+    keys = {"tolerance", "strategy", "preconditioner", "restart", "max_iterations", "occupation_threshold"}
+    settings = ResponseSettings(**given.model_dump(include=keys))
+    wedge_size, counts = len(system.mesh.irreducible(group)[0]), (modes.ends[-1], orbital_sets)
+    plan = session.plan_memory(system, wedge_size, np.dtype(precision(settings, size)).itemsize, counts)
+    if len(modes.blocks(plan.block_size)) > 1 and settings.tolerance > _TOLERANCE_WITHOUT_CANCELLATION:
+        # The errors of the Sternheimer solves cancel to first order only within one block.
+        settings = replace(settings, tolerance=_TOLERANCE_WITHOUT_CANCELLATION)
+        plan = session.plan_memory(system, wedge_size, np.dtype(precision(settings, size)).itemsize, counts)
+    return replace(settings, keep_projectors=plan.keep_projectors), modes.blocks(plan.block_size)

@@ -1,0 +1,95 @@
+"""Dry runs and the time left: what a job would do and cost, without computing or storing anything."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.cost import Cost
+from aiida_dfpt_krylov.job.execution.session import duration
+from aiida_dfpt_krylov.job.planning.plan import checked_plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.schema import Job, Settings
+from aiida_dfpt_krylov.job.planning.sweep import expand
+from aiida_dfpt_krylov.job.pseudos.tables import table_results
+from aiida_dfpt_krylov.job.tasks.step import Outcomes, Step
+from aiida_dfpt_krylov.notices import notice_keys, notices_in
+
+_SHARE_AFTER_A_START = 0.4
+"""The share of its time that a step needs when it starts from the solution of an earlier one."""
+_GROWTH_IN_RELAXATION = 1.25
+"""Memory is allowed for a cell that expands, and for the denser mesh of one that shrinks."""
+_COST_OF_ERROR_ESTIMATES = 2.0
+"""The cost of a run with `accuracy` in plain runs, if nothing has to be refined."""
+_WORTH_SAYING_SECONDS = 20
+
+
+def step_cost(step: Step) -> Cost:
+    request = step.request
+    cost = request.step_kind.cost(request, checked_system(request, Team()))
+    return cost._replace(cpu_seconds=cost.cpu_seconds * (_SHARE_AFTER_A_START if step.start_from else 1))
+
+
+def dry_run(job: Job, settle: Callable[[Job], Settings] = resolve) -> dict[str, Any]:
+    """`settings` and `estimate`; with a sweep, also those of each of its `runs`. Raises InputError as a run would."""
+    if job.sweep is None:
+        return _of_one_run(settle(job), {})
+    counted: dict[str, Cost] = {}
+    runs = []
+    for run in expand(job):
+        try:
+            if run.job is None:
+                raise InputError(run.error)
+            runs.append(run.swept | _of_one_run(settle(run.job), counted))
+        except InputError as error:
+            runs.append(run.swept | {"error": str(error)})
+    if not (possible := [run for run in runs if "error" not in run]):
+        raise InputError(runs[0]["error"] if runs else "there is no structure to screen; give files or folders")
+    estimate = _total(counted.values()) | {"memory_gib": max(run["estimate"]["memory_gib"] for run in possible)}
+    settings = job.model_dump(mode="json", exclude={"structure": True, "sweep": {"structure"}}, exclude_none=True)
+    return {"task": job.task, "settings": settings, "estimate": estimate, "runs": runs}
+
+
+def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
+    """`counted` gathers the steps of all runs, so that a ground state which they share counts once."""
+    steps = checked_plan(settings)
+    costs = [step_cost(step) for step in steps]
+    counted |= {str(step.identity): cost for step, cost in zip(steps, costs, strict=True)}
+    estimate = _total(costs)
+    estimate["cpu_seconds"] *= _COST_OF_ERROR_ESTIMATES if settings.accuracy else 1
+    estimate["memory_gib"] *= _GROWTH_IN_RELAXATION if settings.relax and settings.relax.cell else 1
+    return {
+        "task": settings.task,
+        "formula": settings.structure.repeat(settings.supercell).formula,
+        **table_results(settings.model.pseudos),
+        "settings": settings.plain(),
+        "steps": [step.name for step in steps],
+        "estimate": estimate,
+        **notice_keys(notices_in(dict(settings))),
+    }
+
+
+def _total(costs: Iterable[Cost]) -> dict[str, float]:
+    seconds, memory, disk = zip(*costs, strict=True)
+    return {"cpu_seconds": sum(seconds), "memory_gib": max(memory) / 2**30, "disk_gib": sum(disk) / 2**30}
+
+
+class Countdown:
+    """The time left of a run: the estimate of the steps to come, scaled by how the finished ones bore theirs out."""
+
+    def __init__(self) -> None:
+        self._estimates: dict[str, float] = {}
+
+    def time_left(self, steps: list[Step], outcomes: Outcomes, elapsed_seconds: float) -> str:
+        """The time left, as the end of a line of progress. It is empty while the run is short."""
+        left = [step for step in steps if step.name not in outcomes]
+        if elapsed_seconds < _WORTH_SAYING_SECONDS or not left or len(left) == len(steps):
+            return ""
+        try:
+            self._estimates |= {s.name: step_cost(s).cpu_seconds for s in steps if s.name not in self._estimates}
+        except InputError:  # The step itself says so, or runs on a larger machine.
+            return ""
+        ahead = sum(self._estimates[step.name] for step in left)
+        behind = sum(self._estimates[step.name] for step in steps if step.name in outcomes)
+        return f"; about {duration(elapsed_seconds * ahead / behind)} left"

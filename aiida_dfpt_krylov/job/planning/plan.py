@@ -1,0 +1,62 @@
+"""The steps of a run, as far as its outcomes tell them. The bare runner and the work chains follow this one plan."""
+
+from typing import Any
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.accuracy.refinement import Refinement
+from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.planning.resolve import protocol_values
+from aiida_dfpt_krylov.job.settings.job import Settings
+from aiida_dfpt_krylov.job.steps import check_step
+from aiida_dfpt_krylov.job.tasks import TASKS
+from aiida_dfpt_krylov.job.tasks.relax import relax_first
+from aiida_dfpt_krylov.job.tasks.step import Outcomes, Step
+from aiida_dfpt_krylov.job.tasks.task import Run
+
+
+class Plan:
+    """A relaxation if the job asks for one, then its task, on finer and finer settings if it asks for `accuracy`."""
+
+    def __init__(self, settings: Settings, outcomes: Outcomes) -> None:
+        converged = {name: outcome for name, outcome in outcomes.items() if outcome.status == Status.converged}
+        whole = Run(TASKS[settings.task], settings, protocol_values(settings.protocol), converged)
+        self.main: Run[Any] = whole
+        """The run of the task that the results come from."""
+        self.refinement: Refinement | None = None
+        self.refusal: InputError | None = None
+        """Why the run cannot go on, if an outcome leads to a step that cannot be asked for."""
+        try:
+            settings = relax_first(whole) if settings.relax else settings
+            start = whole.relaxations[-1] if whole.relaxations else None
+            if settings.accuracy:
+                self.refinement = Refinement(whole, settings, start)
+                self.main = self.refinement.final or self.refinement.first
+            else:
+                self.main = whole.subrun(whole.task, settings, start=start)
+        except InputError as error:
+            self.refusal = error
+        self.steps = list(dict.fromkeys(whole.steps.values()))
+        """Every step known by now, each after those that it names. One that waits for another may yet change."""
+        self.relaxations = list(dict.fromkeys(whole.relaxations + self.main.relaxations))
+
+
+def plan(settings: Settings, outcomes: Outcomes | None = None) -> list[Step]:
+    """The steps of the `Plan`. Raises InputError if the run cannot go on."""
+    if (found := Plan(settings, outcomes or {})).refusal:
+        raise found.refusal
+    return found.steps
+
+
+def ready_steps(steps: list[Step], outcomes: Outcomes) -> list[Step]:
+    """The steps that can start now. There are none once a step has failed, as the run is then lost."""
+    if any(outcome.status != Status.converged for outcome in outcomes.values()):
+        return []
+    return [step for step in steps if step.name not in outcomes and all(name in outcomes for name in step.waits_for)]
+
+
+def checked_plan(settings: Settings) -> list[Step]:
+    """The plan before any outcome or refinement, after the engine's cheap checks of every step. Raises InputError."""
+    steps = plan(settings.model_copy(update={"accuracy": None}))
+    for step in steps:
+        check_step(step.request)
+    return steps

@@ -1,0 +1,1 @@
+"""Tables of pseudopotentials, their installation, and the choice of files and cutoff."""

@@ -1,0 +1,160 @@
+"""Which pseudopotentials a job gets, the cutoff that they need, and what the user should know about both."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.pseudos import default_name, is_gth_name, load_pseudopotential
+from aiida_dfpt_krylov.job.pseudos import dojo
+from aiida_dfpt_krylov.job.pseudos.cutoffs import CRITERIA, recommended_cutoff_ha
+from aiida_dfpt_krylov.job.pseudos.dojo import INSTALL_COMMAND
+from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.notices import Notice
+
+GTH_CREDIT = "Goedecker, Teter and Hutter, Phys. Rev. B 54, 1703 (1996), with CP2K's parameters"
+UNMEASURED_CUTOFF_HA = {"fast": 40.0, "balanced": 60.0, "stringent": 80.0}
+COSTLY_CUTOFF_HA = 150
+FAR_DEARER = 2.0
+"""A ratio of cutoffs. The number of plane waves, and so time and memory, go with its power 3/2."""
+
+
+@dataclass(frozen=True)
+class PseudoChoice:
+    sources: dict[str, str]
+    """For each element a CP2K name or the path of a UPF file."""
+    ecut_ha: float
+    notices: list[Notice]
+
+
+def table_of(job: Job, functional: str) -> str:
+    """`PseudoDojo` or `GTH`: the table for the elements that the job names no pseudopotential for."""
+    return job.pseudo_table or ("PseudoDojo" if dojo.is_installed(functional) else "GTH")
+
+
+def choose_pseudos(
+    job: Job,
+    elements: Iterable[str],
+    functional: str,
+    looked_up: Mapping[str, str] | None = None,
+    ecut_ha: float | None = None,
+) -> PseudoChoice:
+    """`looked_up` holds the files of the job's family or table if the caller has them, `ecut_ha` a family's cutoff."""
+    if looked_up is None and job.pseudo_family is not None:
+        raise InputError(
+            f"model.pseudos is '{job.pseudo_family}', which is neither PseudoDojo nor GTH. As the label of an "
+            "aiida-pseudo family, only `aiida-dfpt-krylov run` can look it up; use that, or name a pseudopotential "
+            "for each element, like {Si: Si.upf}"
+        )
+    named = job.model["pseudos"] if isinstance(job.model.get("pseudos"), dict) else {}
+    given = looked_up or named
+    sources = {element: given.get(element) or table_source(job, element, functional) for element in elements}
+    for element, source in sources.items():
+        load_pseudopotential(element, source)
+    from_table = [] if job.pseudo_family else [element for element in sources if element not in named]
+    notices = _table_notices(job, functional, {element: sources[element] for element in from_table})
+    if cutoff := job.basis.get("ecut_ha") or ecut_ha:
+        return PseudoChoice(sources, cutoff, notices)
+
+    needs = {
+        element: file.cutoffs_ha[job.protocol]
+        if element in from_table and (file := _dojo_file(source))
+        else recommended_cutoff_ha(element, source, job.protocol)
+        for element, source in sources.items()
+    }
+    cutoff = max(need or UNMEASURED_CUTOFF_HA[job.protocol] for need in needs.values())
+    if unmeasured := [element for element, need in needs.items() if need is None]:
+        text = (
+            f"No cutoff has been measured for the pseudopotential of {', '.join(unmeasured)}, so {cutoff:g} Ha is a "
+            "guess. Check convergence, and set basis.ecut_ha."
+        )
+        notices.append(Notice("cutoff_unmeasured", text))
+    elif advice := gth_cost_advice(sources, functional, cutoff):
+        notices.append(Notice("cutoff_costly", advice))
+    elif cutoff > COSTLY_CUTOFF_HA:
+        element = next(element for element, need in needs.items() if need == cutoff)
+        text = f"{Path(sources[element]).name} of {element} needs a cutoff of {cutoff:g} Ha, which is slow."
+        notices.append(Notice("cutoff_costly", f"{text} A softer pseudopotential in model.pseudos costs far less."))
+    return PseudoChoice(sources, cutoff, notices)
+
+
+def table_source(job: Job, element: str, functional: str) -> str:
+    """The element's entry in the job's table. GTH fills PseudoDojo's gaps, unless the job asks for PseudoDojo."""
+    if table_of(job, functional) == "GTH":
+        return default_name(element, functional)
+    name = dojo.table_name(functional)
+    if not dojo.is_installed(functional):
+        raise InputError(
+            f"model.pseudos is PseudoDojo, but {name} is not installed in {dojo.data_folder()}. "
+            f"Install it with {INSTALL_COMMAND}, or use GTH."
+        )
+    if file := dojo.table(functional).get(element):
+        return dojo.installed_path(file)
+    if job.pseudo_table:
+        raise InputError(
+            f"{name} has no pseudopotential for {element}. Leave model.pseudos out to use GTH for it, "
+            f"or name a file for this element alone, like {{{element}: {element}.upf}}."
+        )
+    return default_name(element, functional)
+
+
+def _table_notices(job: Job, functional: str, sources: Mapping[str, str]) -> list[Notice]:
+    """Warnings for the `sources` that were taken from a table which the user may not expect."""
+    texts, name = [], dojo.table_name(functional)
+    gth = [element for element, source in sources.items() if is_gth_name(source)]
+    if isinstance(job.model.get("pseudos"), dict) and sources:
+        used = name if len(gth) < len(sources) else "GTH"
+        texts.append(f"model.pseudos names none for {', '.join(sources)}, so the default {used} table is used there.")
+    if gth and table_of(job, functional) == "PseudoDojo":
+        texts.append(f"{name} has no pseudopotential for {', '.join(gth)}, so GTH is used there.")
+    elif gth and not job.pseudo_table and any(map(dojo.is_installed, dojo.FUNCTIONAL_NAMES)):
+        texts.append(f"{name} is not installed, so GTH is used. {INSTALL_COMMAND} installs it.")
+    return [Notice("pseudopotential_substituted", text) for text in texts]
+
+
+def gth_cost_advice(sources: Mapping[str, str], functional: str, ecut_ha: float) -> str:
+    """What to tell a user whose cutoff is far above PseudoDojo's because of a GTH pseudopotential. Else empty."""
+    table = dojo.table(functional)
+    gth = {element: source for element, source in sources.items() if is_gth_name(source)}
+    if not gth or not set(sources) <= set(table):
+        return ""
+
+    def hardest(protocol: str) -> tuple[float, str]:
+        return max((recommended_cutoff_ha(element, gth[element], protocol) or 0.0, element) for element in gth)
+
+    protocol = min(CRITERIA, key=lambda name: abs(hardest(name)[0] - ecut_ha))
+    (need, element), softer = hardest(protocol), max(table[element].cutoffs_ha[protocol] for element in sources)
+    if (ratio := min(need, ecut_ha) / softer) < FAR_DEARER:
+        return ""
+    if dojo.is_installed(functional):
+        way = f"set model.pseudos to PseudoDojo, which {INSTALL_COMMAND} has installed"
+    else:
+        way = f"{INSTALL_COMMAND} installs it and makes it the default"
+    return (
+        f"{gth[element]} of {element} needs a cutoff of {need:g} Ha. PseudoDojo needs {softer:g} Ha for this crystal, "
+        f"so about 1/{ratio**1.5:.0f} of the time and memory: {way}."
+    )
+
+
+def table_results(sources: Mapping[str, str]) -> dict[str, str]:
+    """The result keys that name and credit a run's tables. PseudoDojo's files are known by their content."""
+    elements: dict[str, list[str]] = {}
+    credits = []
+    for element, source in sources.items():
+        if is_gth_name(source):
+            name = "GTH"
+            credits.append(GTH_CREDIT)
+        elif file := _dojo_file(source):
+            name = dojo.table_name(file.functional)
+            credits.append(dojo.CREDIT)
+        else:
+            name = "UPF files"
+        elements.setdefault(name, []).append(element)
+    names = [name if len(elements) == 1 else f"{name} ({', '.join(some)})" for name, some in elements.items()]
+    return {"pseudo_table": "; ".join(names)} | (
+        {"pseudo_credit": "; ".join(dict.fromkeys(credits))} if credits else {}
+    )
+
+
+def _dojo_file(source: str) -> dojo.DojoFile | None:
+    return None if is_gth_name(source) else dojo.identify(Path(source).read_bytes())

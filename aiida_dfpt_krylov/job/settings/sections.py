@@ -1,0 +1,342 @@
+"""The sections of a job that all tasks share. A task's own section is in its file under `tasks/`.
+
+Model, Basis, Scf and Response are complete: a field with no default is one that a protocol fills in.
+"""
+
+from collections.abc import Mapping
+from math import prod
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.parsing import limits
+from aiida_dfpt_krylov.parsing.validation import (
+    Count,
+    Index,
+    Mesh,
+    Number,
+    Positive,
+    Section,
+    Vector,
+    any_case,
+    shown,
+)
+from aiida_dfpt_krylov.structures.structure import Element, Moment, Structure
+
+Protocol = Literal["fast", "balanced", "stringent"]
+Functional = Literal["lda", "pbe", "pbesol"]
+Smearing = Literal["none", "fermi-dirac", "gaussian", "cold"]
+Strategy = Literal["auto", "grt", "bal", "agr", "D10", "D100", "D10n"]
+Preconditioner = Literal["auto", "kerker", "none"]
+
+_UValue = Annotated[Number, Field(ge=0, le=30)]
+_HubbardU = Annotated[
+    Annotated[_UValue, Tag("one")] | Annotated[list[_UValue], Tag("each")],
+    Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+]
+_Strategy = Annotated[Strategy, any_case(*get_args(Strategy))]
+_Preconditioner = Annotated[Preconditioner, any_case(*get_args(Preconditioner))]
+_Restart = Annotated[Count, Field(le=limits.MAX_GMRES_RESTART)]
+
+
+def is_absent(value: Any) -> bool:
+    return value is None
+
+
+def at_most(limit: int, what: str) -> AfterValidator:
+    def check(mesh: tuple[int, int, int]) -> tuple[int, int, int]:
+        if prod(mesh) > limit:
+            raise ValueError(f"{shown(list(mesh))} is past the limit of {limit:,} {what}; choose a smaller one")
+        return mesh
+
+    return AfterValidator(check)
+
+
+def _half_steps(shift: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not set(shift) <= {0, 0.5}:
+        raise ValueError(f"each entry is 0 or 0.5 of a mesh step, not {list(shift)} (Quantum ESPRESSO's 1 is 0.5 here)")
+    return shift
+
+
+Supercell = Annotated[Mesh, at_most(limits.MAX_ATOMS, "atoms")]
+KMesh = Annotated[Mesh, at_most(limits.MAX_KPOINTS, "k-points")]
+QMesh = Annotated[Mesh, at_most(limits.MAX_QPOINTS, "q-points")]
+KSpacing = Annotated[Number, Field(ge=1e-3)]
+Cutoff = Annotated[Positive, Field(le=2000)]
+Temperature = Annotated[Number, Field(ge=0, le=1)]
+_Fraction = Annotated[Positive, Field(ge=1e-5, lt=1)]
+AnyProtocol = Annotated[Protocol, any_case(*get_args(Protocol))]
+
+
+class Model(Section):
+    """The physical model."""
+
+    functional: Annotated[Functional, any_case(*get_args(Functional))] = Field(
+        description="Exchange and correlation. `lda` is Slater exchange with PW92 correlation."
+    )
+    pseudos: dict[Element, str] = Field(
+        description="`PseudoDojo` or `GTH` for all elements; or for each element a CP2K name such as `GTH-PBE-q4`, or "
+        "the path of a norm-conserving UPF file. Through AiiDA also the label of one aiida-pseudo family. "
+        "Default: PseudoDojo once it is installed, else GTH."
+    )
+    smearing: Annotated[Smearing, any_case(*get_args(Smearing), fd="fermi-dirac", marzari_vanderbilt="cold")] = Field(
+        description="The occupation function. `none` needs a gap."
+    )
+    temperature_ha: Temperature = Field(0.0, description="The width of the smearing. Default: the protocol's.")
+    smear_only_metals: bool = Field(
+        False,
+        description="Switch to fixed occupations when the ground state has a gap. "
+        "Default: true if the protocol chose the smearing, false if you did.",
+    )
+    magnetic_moments: list[Moment] | None = Field(
+        None,
+        description="The starting moment of each atom of the input cell, in Bohr magnetons. "
+        "Any that is not zero turns spin on. `auto` keeps the structure's if it has any, and else starts the elements "
+        "that are often magnetic in their high-spin state, all parallel. Default: the structure's.",
+    )
+    dispersion: Annotated[Literal["none", "d3bj"], any_case("none", "d3bj")] = Field(
+        "none",
+        exclude_if=lambda name: name == "none",
+        description="`d3bj` adds Grimme's D3 dispersion energy with Becke-Johnson damping, without the three-body "
+        "term. For `pbe` and `pbesol`.",
+    )
+    two_dimensional: bool = Field(
+        False,
+        exclude_if=lambda chosen: not chosen,
+        description="Cut off the Coulomb interaction along the third lattice vector, to compute one isolated sheet. "
+        "The cell must be twice as high as the sheet is thick, plus 8 Å. Default: true for a structure that is "
+        "periodic in two directions.",
+    )
+    hubbard_u_ev: dict[Element, _HubbardU] = Field(
+        {},
+        exclude_if=lambda values: not values,
+        description="Dudarev's effective U on the pseudopotential's own orbitals, which are not orthogonalised. For "
+        "each element one value, or a list with one for each of its atoms in the input cell. Needs UPF files.",
+    )
+
+    @model_validator(mode="after")
+    def _smearing_has_a_width(self) -> Self:
+        if (self.smearing == "none") != (self.temperature_ha == 0):
+            raise ValueError(
+                f"smearing '{self.smearing}' contradicts temperature_ha {self.temperature_ha:g}; "
+                "give a smearing with a positive temperature_ha, or smearing 'none' without one"
+            )
+        return self
+
+
+class Basis(Section):
+    """Plane waves and k-points."""
+
+    ecut_ha: Cutoff = Field(
+        description="The cutoff of the orbitals. Default: the largest that the pseudopotentials need for the protocol."
+    )
+    kpoints: KMesh = Field(description="The Gamma-centred mesh of the input cell. A supercell divides it, rounding up.")
+    k_spacing_per_angstrom: KSpacing | None = Field(
+        None,
+        description="In place of `kpoints`: the largest step of the mesh along each reciprocal lattice vector, with "
+        "the factor 2 pi. Default: the protocol's.",
+        exclude_if=is_absent,
+    )
+    kshift: Annotated[Vector, AfterValidator(_half_steps)] = Field(
+        (0.0, 0.0, 0.0),
+        description="The shift of the mesh along each axis: 0 or 0.5 of a step. "
+        "A mesh or shift that breaks the crystal's symmetry makes phonons far more costly.",
+    )
+    fft_size: Annotated[Mesh, at_most(limits.MAX_GRID_POINTS, "grid points")] | None = Field(
+        None, description="The grid of the final cell. Default: the smallest fast one that holds the density."
+    )
+    symmetry: bool = Field(True, description="Use the space group and time reversal.")
+    symmetry_beyond_grid: bool = Field(
+        False,
+        exclude_if=lambda used: not used,
+        description="Also use the operations that do not map the FFT grid onto itself, as in most centred cells and "
+        "with a shifted origin. Results change by the error of the grid. Default: true, unless the job states "
+        "`fft_size`, or both `ecut_ha` and `kpoints`.",
+    )
+
+    @model_validator(mode="after")
+    def _one_mesh(self) -> Self:
+        if self.k_spacing_per_angstrom is not None:
+            raise ValueError("k_spacing_per_angstrom stands in place of kpoints, and only in a job; give kpoints here")
+        return self
+
+
+class Scf(Section):
+    """The ground state's iteration."""
+
+    tolerance: Positive = Field(description="On the residual of the density.")
+    max_iterations: Count = Field(100, description="The most steps of one attempt.")
+    n_bands: Count | None = Field(None, description="The starting number of bands. It grows when it proves too small.")
+
+
+class Relax(Section):
+    """The relaxation before the task. `relax: true` takes all the defaults. [Relaxation](relaxation.md) has more."""
+
+    cell: bool = Field(True, description="Whether the cell relaxes too, or only the atoms.")
+    volume: bool = Field(
+        True,
+        exclude_if=lambda free: free,
+        description="Whether a cell that relaxes may change its volume, or only its shape.",
+    )
+    pressure_gpa: Annotated[Number, Field(ge=-100, le=2000)] = Field(0.0, description="The hydrostatic pressure.")
+    force_ha_bohr: Annotated[Positive, Field(ge=1e-8)] = Field(description="The largest force that may be left.")
+    stress_gpa: Annotated[Positive, Field(ge=1e-6)] = Field(
+        description="The largest component of the stress that may be left, beside the pressure."
+    )
+    max_steps: Annotated[Count, Field(le=10_000)] = Field(60, description="The most geometries to solve.")
+
+    @model_validator(mode="after")
+    def _pressure_acts_on_the_cell(self) -> Self:
+        if self.pressure_gpa and not self.cell:
+            raise ValueError("pressure_gpa has no effect on a fixed cell; remove it, or set cell: true")
+        if self.pressure_gpa and not self.volume:
+            raise ValueError("pressure_gpa has no effect on a fixed volume; remove it, or set volume: true")
+        return self
+
+
+class Accuracy(Section):
+    """The errors to reach by refining what the job leaves open. [Accuracy](accuracy.md) has the method."""
+
+    frequency_thz: Annotated[Positive, Field(ge=1e-4)] | None = Field(None, description="Of any phonon frequency.")
+    epsilon_relative: _Fraction | None = Field(None, description="Of the high-frequency dielectric tensor.")
+    elastic_relative: _Fraction | None = Field(None, description="Of the elastic tensor, by its largest entry.")
+    max_refinements: Annotated[Index, Field(le=10)] = Field(
+        4, description="The budget. Each refinement about doubles the cost; with 0 the errors are only estimated."
+    )
+
+    RELATIVE: ClassVar[frozenset[str]] = frozenset({"epsilon_relative", "elastic_relative"})
+    """The errors that are fractions of the value."""
+
+    def targets(self) -> dict[str, float]:
+        return self.model_dump(exclude={"max_refinements"}, exclude_none=True)
+
+    @model_validator(mode="after")
+    def _has_a_target(self) -> Self:
+        if not self.targets():
+            raise ValueError("give a target, like {frequency_thz: 0.05, epsilon_relative: 0.02}")
+        return self
+
+
+class OneAtom(Section):
+    """One atom of the final cell, counted from 0, moved by a Cartesian vector."""
+
+    atom: Index
+    vector: Vector
+
+
+class Seeded(Section):
+    """Every atom moved by a uniform draw from [-1, 1]^3 lattice vectors."""
+
+    seed: Index
+
+
+def _displacement_form(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "<seed>" if "seed" in {str(key).strip().lower() for key in value} else "<atom>"
+    return "<seed>" if isinstance(value, Seeded) else "<atom>" if isinstance(value, OneAtom) else "<all>"
+
+
+Displacement = Annotated[
+    Annotated[list[Vector], Tag("<all>")] | Annotated[OneAtom, Tag("<atom>")] | Annotated[Seeded, Tag("<seed>")],
+    Discriminator(_displacement_form),
+]
+
+
+def displacement_vectors(displacement: Displacement, cell_bohr: np.ndarray, n_atoms: int) -> np.ndarray:
+    """One Cartesian vector for each atom of the final cell, in bohr."""
+    if isinstance(displacement, Seeded):
+        return np.random.default_rng(displacement.seed).uniform(-1, 1, (n_atoms, 3)) @ cell_bohr
+    if isinstance(displacement, OneAtom):
+        if displacement.atom >= n_atoms:
+            raise InputError(
+                f"response.displacement_bohr: there is no atom {displacement.atom}; "
+                f"the atoms of the final cell are counted from 0 to {n_atoms - 1}"
+            )
+        return np.outer(np.arange(n_atoms) == displacement.atom, displacement.vector) + 0.0
+    if len(displacement) != n_atoms:
+        raise InputError(
+            f"response.displacement_bohr has {len(displacement)} vectors for the {n_atoms} atoms of the final cell; "
+            "give one for each atom, or {atom: 0, vector: [1, 0, 0]}"
+        )
+    return np.array(displacement)
+
+
+class Response(Section):
+    """The Dyson equation and its solver."""
+
+    displacement_bohr: Displacement | None = Field(
+        None,
+        description="Task `dyson`: a Cartesian vector for each atom of the final cell; or "
+        "`{atom: 0, vector: [1, 0, 0]}`, which is the default; or `{seed: N}`, which moves every atom by a uniform "
+        "draw from [-1, 1]^3 lattice vectors.",
+    )
+    local_only: bool = Field(False, description="Task `dyson`: move only the local part of the pseudopotential.")
+    strategy: _Strategy = Field("auto", description="How the Sternheimer tolerances are chosen.")
+    preconditioner: _Preconditioner = Field("auto", description="Of the Dyson equation.")
+    tolerance: Positive = Field(description="On the plain l2 norm of the unpreconditioned residual on the grid.")
+    field_k_error: Annotated[Number, Field(ge=0, le=0.5)] | None = Field(
+        None,
+        description="The relative error that the k mesh may leave in the high-frequency dielectric constant. The "
+        "response to an electric field gets a shifted mesh of its own to reach it; 0 keeps the ground state's mesh. "
+        "Default: the protocol's, or 0 if the job says anything of its k mesh.",
+        exclude_if=is_absent,
+    )
+    restart: _Restart = Field(10, description="The m of GMRES(m).")
+    max_iterations: Count = Field(500, description="The most outer steps of one attempt.")
+    occupation_threshold: Annotated[Positive, Field(lt=0.5)] | None = Field(
+        None, description="Orbitals with less occupation get no Sternheimer equation. Default: tied to the tolerance."
+    )
+    audit: bool = Field(False, description="Recompute the residual afterwards, with tight Sternheimer solves.")
+    audit_every_step: bool = Field(False, description="Record the true residual at every step, outside the count.")
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | Path | int | float | Mapping) else value
+
+
+_Listed = BeforeValidator(_as_list)
+_Filled = Field(min_length=1)
+Source = Annotated[
+    Annotated[Path, Tag("<file>")] | Annotated[Structure, Tag("<inline>")],
+    Discriminator(lambda value: "<file>" if isinstance(value, str | Path) else "<inline>"),
+]
+
+
+def _axis(key: str) -> Any:
+    """A list of values for the job's `key`, which becomes the field's title."""
+    return Field(None, title=key, description=f"Values of `{key}`.", exclude_if=is_absent)
+
+
+class Sweep(Section):
+    """Lists of values. There is a run for each combination, and runs share what they can."""
+
+    structure: Annotated[list[Source], _Filled, _Listed] | None = Field(
+        None, description="Files, folders of files, or inline structures: a screening."
+    )
+    supercell: Annotated[list[Supercell], _Filled] | None = _axis("supercell")
+    displacement_bohr: Annotated[list[Displacement], _Filled, _Listed] | None = _axis("response.displacement_bohr")
+    strategy: Annotated[list[_Strategy], _Filled, _Listed] | None = _axis("response.strategy")
+    preconditioner: Annotated[list[_Preconditioner], _Filled, _Listed] | None = _axis("response.preconditioner")
+    tolerance: Annotated[list[Positive], _Filled, _Listed] | None = _axis("response.tolerance")
+    restart: Annotated[list[_Restart], _Filled, _Listed] | None = _axis("response.restart")
+    ecut_ha: Annotated[list[Cutoff], _Filled, _Listed] | None = _axis("basis.ecut_ha")
+    kpoints: Annotated[list[KMesh], _Filled] | None = _axis("basis.kpoints")
+    k_spacing_per_angstrom: Annotated[list[KSpacing], _Filled, _Listed] | None = _axis("basis.k_spacing_per_angstrom")
+    qmesh: Annotated[list[QMesh], _Filled] | None = _axis("phonons.qmesh")
+    temperature_ha: Annotated[list[Temperature], _Filled, _Listed] | None = _axis("model.temperature_ha")
+    protocol: Annotated[list[AnyProtocol], _Filled, _Listed] | None = _axis("protocol")
+
+
+class Resources(Section):
+    """What a step may use. These never change a result."""
+
+    cores: Annotated[Count, Field(le=limits.MAX_CORES)] | None = Field(
+        None, description="Worker processes. Default: `OMP_NUM_THREADS`, else all cores."
+    )
+    memory_gib: Positive | None = Field(None, description="The memory budget. Default: what the machine has.")
+    max_wallclock_seconds: Annotated[Positive, Field(le=limits.MAX_COUNT)] | None = Field(
+        None, description="A step stops at a checkpoint after this long."
+    )
