@@ -13,6 +13,7 @@ import pytest
 from ase import units
 from playwright.sync_api import expect, sync_playwright
 
+from aiida_dfpt_krylov.job.results.figures import Figure
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.reports import render
 from tests.pseudos.upf_writer import write_upf
@@ -175,7 +176,7 @@ def test_every_run_opens_and_shows_what_its_task_declares(browse, records, scree
     assert {record["status"] for record in records} == {"converged", "failed", "refused", "running"}
     assert titles.keys() == TASKS.keys(), [record["error"] for record in records]
     for task, shown in titles.items():
-        assert {one.title.lower() for one in TASKS[task].figures if one.saved} <= {title.lower() for title in shown}
+        assert {one.title.lower() for one in TASKS[task].declared(Figure) if one.saved} <= set(map(str.lower, shown))
         assert "Settings" not in shown  # only on request
     assert titles["dyson"] >= {"Residual against cost", "Sternheimer tolerances", "Density response", "Crystal"}
     assert "Convergence of the ground state" in titles["scf"]
