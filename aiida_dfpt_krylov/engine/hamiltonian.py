@@ -1,5 +1,6 @@
 """The Kohn-Sham Hamiltonian as an operator on blocks of orbitals. Every application passes through here."""
 
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,15 @@ from .basis.waves import Waves
 from .system import System
 from .terms.base import SpinChannel
 from .transforms.orbitals import OrbitalTransform, packed_grid
+
+
+class Keep(IntEnum):
+    """What is kept of each k-point from one pass over them to the next, beside its orbitals. The rest is made again."""
+
+    nothing = 0
+    tables = 1
+    """Those of its transforms and, in a response, its copies of the bands at k and k + q."""
+    projectors = 2
 
 
 class Hamiltonian:
@@ -54,7 +64,7 @@ class KpointHamiltonian:
         self.kinetic = (waves.squares / 2).astype(np.finfo(dtype).dtype)
         """For preconditioners."""
         self.operators = [term.operator(waves, dtype) for term in system.orbital_terms]
-        self._symmetry = system.symmetry
+        self._symmetry, self._shelf = system.symmetry, system.team.shelf
         self._nonlocal_place = system.orbital_terms.index(system.nonlocal_)
         self._diagonal = np.zeros_like(self.kinetic)
         for operator in self.operators:
@@ -78,6 +88,8 @@ class KpointHamiltonian:
         return self._nonlocal.term.strengths
 
     def release(self) -> None:
+        """Call it when the work on this k-point is done for now."""
+        self._shelf.release()
         if not self.keep_projectors:
             for operator in self.operators:
                 operator.release()

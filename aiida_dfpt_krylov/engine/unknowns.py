@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .basis.symmetrizer import FieldSymmetrizer
 from .terms.sites import Sites
 
 
@@ -24,7 +25,7 @@ class Unknowns:
         if self.sites is None:
             return fields
         if matrices is None:
-            return np.concatenate([fields, np.zeros((*fields.shape[:-1], self.n_elements))], axis=-1)
+            return np.concatenate([fields, np.zeros((*fields.shape[:-1], self.n_elements), fields.dtype)], axis=-1)
         return np.concatenate([fields, self.sites.elements(matrices) / self._scale], axis=-1)
 
     def fields(self, vectors: np.ndarray) -> np.ndarray:
@@ -32,6 +33,13 @@ class Unknowns:
 
     def matrices(self, vectors: np.ndarray) -> np.ndarray | None:
         return self.sites.from_elements(vectors[..., -self.n_elements :] * self._scale) if self.sites else None
+
+    def symmetrized(self, symmetrizer: FieldSymmetrizer, vectors: np.ndarray, representation: np.ndarray) -> np.ndarray:
+        """The average over the symmetrizer's group, for a block of perturbations that it mixes by `representation`."""
+        fields, matrices = symmetrizer(self.fields(vectors), representation), self.matrices(vectors)
+        if self.sites and matrices is not None:
+            matrices = self.sites.symmetrized(symmetrizer.group, symmetrizer.waves.point, matrices, representation)
+        return self.join(fields, matrices)
 
     def on_fields(self, function: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         """Extends a function of fields to vectors, leaving their matrices as they are."""

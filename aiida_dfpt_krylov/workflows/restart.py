@@ -126,6 +126,8 @@ class StepWorkChain(PluginProcess, SavedOnlyToWait, BaseRestartWorkChain):
         requests = [step.request for step in plan(settings) if step.request.kind == kind]
         if kind == "qpoint" and len(requests) != 1:
             raise InputError(f"{cls.__name__} runs one q; give one entry in phonons.qpoints, or use PhononsWorkChain")
+        if not requests:
+            raise InputError(f"these settings lead to no {kind} step; use the work chain of task {job.task}")
         if not requests[0].structure.is_same_crystal(job.structure):
             if isinstance(structure, orm.StructureData):
                 node = reduce_to_primitive(**source_inputs(structure, job.model.get("magnetic_moments")))

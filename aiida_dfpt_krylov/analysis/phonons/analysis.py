@@ -8,19 +8,27 @@ from typing import Any
 import numpy as np
 
 from aiida_dfpt_krylov.analysis.scalars import thermal_scalars
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.notices import notice_keys, notices_in
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 from .dielectric import dielectric_analysis
 from .doubts import UNSTABLE_BELOW_THZ, flexural_notices, mesh_notices, stability_notices, sum_rule_notices
-from .force_constants import frequencies_thz, in_real_space, unfold_displacements, unfold_qpoints, with_sum_rule
+from .force_constants import (
+    frequencies_thz,
+    hermitian,
+    in_real_space,
+    unfold_displacements,
+    unfold_qpoints,
+    with_sum_rule,
+)
 from .interpolation import Interpolation
 from .irreducible import irreducible_qpoints
 from .rigid_motions import rotation_notices, without_rotations
 from .sheet_constants import SheetConstants
 from .sheet_interpolation import SheetInterpolation
-from .symmetry import Moments, StructureLike, flat_index, mesh_points, operations, parsed
+from .symmetry import Centrings, Moments, StructureLike, flat_index, mesh_points, operations, parsed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +47,28 @@ def from_qmesh(
     dielectric: Mapping[str, Any] | None,
     symmetry: bool = True,
     grid_pinning: np.ndarray | None = None,
+    centrings: Centrings = (),
 ) -> PhononAnalysis:
     """From the 3N by 3N force constants at the irreducible q of a mesh.
 
     `grid_pinning` is the 3 x 3 stiffness with which the FFT grid alone holds the cell in place, in Ha/bohr^2.
+    With `centrings` the q are those of a smaller supercell. Its force constants then give the rest of the mesh, whose
+    own interpolation reproduces them, as its supercell contains the smaller one.
     """
     crystal, computed_q = parsed(structure), np.array(qpoints, dtype=float)
     computed = np.reshape(force_constants, (len(qpoints), len(crystal.symbols), 3, len(crystal.symbols), 3))
-    constants = unfold_qpoints(operations(crystal, moments, qmesh, symmetry), qmesh, computed_q, computed)
+    group, all_q = operations(crystal, moments, qmesh, symmetry), mesh_points(qmesh) / qmesh
+    held = CentredMesh(tuple(qmesh), centrings=tuple(map(tuple, centrings))).holds(all_q)
+    constants = unfold_qpoints(group, qmesh, computed_q, computed, held)
+    if centrings:
+        polar = (
+            dielectric_analysis(crystal, dielectric, constants[0])
+            if dielectric and contacts(crystal).dimensionality > 1
+            else None
+        )
+        periodic = in_real_space(hermitian(constants), qmesh) * (len(centrings) + 1)
+        model = Interpolation(crystal, moments, qmesh, periodic, polar, symmetry, centrings)
+        constants[~held] = model.constants(crystal, all_q[~held])
     return _analyse(crystal, moments, qmesh, constants, computed_q, computed, dielectric, symmetry, grid_pinning)
 
 

@@ -16,9 +16,16 @@ from .symmetry import Operation, flat_index, mesh_points
 
 
 def unfold_qpoints(
-    group: list[Operation], mesh: Sequence[int], qpoints: np.ndarray, matrices: np.ndarray
+    group: list[Operation],
+    mesh: Sequence[int],
+    qpoints: np.ndarray,
+    matrices: np.ndarray,
+    wanted: np.ndarray | bool = True,
 ) -> np.ndarray:
-    """Each mesh point gets the mean over all the ways in which symmetry and time reversal lead to it."""
+    """Each mesh point gets the mean over all the ways in which symmetry and time reversal lead to it.
+
+    Those that are not `wanted` may be out of reach, and then get zeros.
+    """
     if not np.allclose(qpoints * mesh, np.rint(qpoints * mesh), rtol=0, atol=1e-6):
         raise InputError(f"Not every q lies on the mesh {list(mesh)}. Compute those that irreducible_qpoints lists.")
     total = np.zeros((np.prod(mesh), *matrices.shape[1:]), dtype=complex)
@@ -34,7 +41,7 @@ def unfold_qpoints(
             index = flat_index(q * mesh, mesh)
             np.add.at(total, index, values)
             np.add.at(count, index, 1)
-    if not count.all():
+    if not (count := np.where(wanted, count, 1)).all():
         missing = (mesh_points(mesh)[count.argmin()] / mesh).tolist()
         raise InputError(f"No computed q is equivalent to {missing}. Compute all that irreducible_qpoints lists.")
     return total / count[:, None, None, None, None]

@@ -3,16 +3,17 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from aiida_dfpt_krylov.analysis.paths import bulk_path
-from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, ELECTRON_MASSES_PER_AMU, EV_PER_HARTREE, THZ_PER_HARTREE
 from aiida_dfpt_krylov.structures.geometry import short_cell
 from aiida_dfpt_krylov.structures.structure import Structure
 
-from .symmetry import Moments, flat_index, kinds, operations
+from .symmetry import Centrings, Moments, flat_index, kinds, operations
 
 BAND_POINTS = 400
 SAMPLING_LENGTH_ANGSTROM = 60.0
@@ -39,6 +40,7 @@ class Interpolation:
         constants: np.ndarray,
         dielectric: Mapping[str, Any] | None,
         symmetry: bool,
+        centrings: Centrings = (),
     ) -> None:
         if cores := os.environ.get("OMP_NUM_THREADS"):
             os.environ.setdefault("RAYON_NUM_THREADS", cores)  # phonopy's kernels would take every core
@@ -59,7 +61,7 @@ class Interpolation:
             masses=structure.masses_amu,
             magnetic_moments=moments,
         )
-        supercell = np.diag(mesh) @ self._given_vectors * int(np.sign(np.linalg.det(given)))
+        supercell = _supercell(mesh, centrings) @ self._given_vectors * int(np.sign(np.linalg.det(given)))
         # Phonopy's own search for the supercell's symmetry takes seconds, and would overlook isotopes.
         self._phonopy: Any = Phonopy(atoms, supercell.T, primitive_matrix=np.eye(3), is_symmetry=False)
         self._phonopy.force_constants = self._in_phonopy_order(structure, mesh, constants)
@@ -143,6 +145,16 @@ class Interpolation:
         self._phonopy.run_qpoints(own, with_dynamical_matrices=True)
         return self._phonopy.unit_conversion_factor**2 * np.array(self._phonopy.qpoints.dynamical_matrices)
 
+    def constants(self, structure: Structure, qpoints: np.ndarray) -> np.ndarray:
+        """C[q, a, i, b, j] in Ha/bohr^2, as in `force_constants`."""
+        own = qpoints @ np.linalg.inv(self._given_vectors.T)
+        folded = (own - np.rint(own)) @ self._given_vectors.T
+        # Phonopy's phases go with the atoms' positions, and ours with their cells.
+        factors = np.exp(2j * np.pi * folded @ np.transpose(structure.scaled_positions))
+        factors = np.repeat(factors * np.sqrt(np.multiply(structure.masses_amu, ELECTRON_MASSES_PER_AMU)), 3, axis=1)
+        values = factors[:, :, None] * self.matrices(folded) * factors.conj()[:, None] / THZ_PER_HARTREE**2
+        return values.reshape(len(qpoints), *(len(structure.symbols), 3) * 2)
+
     def yaml(self) -> str:
         """The text of `phonopy_params.yaml`."""
         return str(self._phonopy.to_phonopy_yaml(settings={"force_constants": True})) + "\n"
@@ -156,3 +168,11 @@ class Interpolation:
         )
         rows = [constants[atoms[i], flat_index(cells - cells[i], mesh) * len(origins) + atoms] for i in origins]
         return np.array(rows) * EV_PER_HARTREE / ANGSTROM_PER_BOHR**2
+
+
+def _supercell(mesh: Sequence[int], centrings: Centrings) -> np.ndarray:
+    """Three right-handed vectors of its lattice, in units of the cell's axes."""
+    triples = np.array(list(combinations([*np.diag(mesh), *centrings], 3)))
+    volumes = np.rint(np.linalg.det(triples)).astype(int)
+    chosen = np.flatnonzero(np.abs(volumes) * (len(centrings) + 1) == np.prod(mesh))[0]
+    return triples[chosen] * np.sign(volumes[chosen])

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .symmetry import Moments, StructureLike, flat_index, mesh_group, mesh_points, operations, parsed
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
+from aiida_dfpt_krylov.engine.errors import InputError
+
+from .symmetry import Centrings, Moments, StructureLike, flat_index, mesh_group, mesh_points, operations, parsed
 
 WELL_PROBED = 0.05
 """An axis counts as probed once the displacements' mean squared component along it is this large. A smaller one
@@ -15,14 +18,22 @@ would amplify the errors of the forces.
 
 
 def irreducible_qpoints(
-    structure: StructureLike, moments: Moments, qmesh: Sequence[int], symmetry: bool = True
+    structure: StructureLike, moments: Moments, qmesh: Sequence[int], symmetry: bool = True, centrings: Centrings = ()
 ) -> list[list[float]]:
-    """One q of each star of the Gamma-centred mesh, Gamma first. Time reversal always pairs q with -q."""
+    """One q of each star of the Gamma-centred mesh, Gamma first. Time reversal always pairs q with -q.
+
+    With `centrings`, only those that the supercell with these further lattice points holds.
+    """
     qpoints = mesh_points(qmesh) / qmesh
     rotations = np.unique(mesh_group(parsed(structure), moments, qmesh, symmetry)[0], axis=0)
     images = (qpoints @ np.vstack([rotations, -rotations]) * qmesh).reshape(-1, 3)
     chosen = qpoints[np.unique(flat_index(images, qmesh).reshape(-1, len(qpoints)).min(axis=0))]
-    return (chosen - (chosen > 0.5)).tolist()
+    held = CentredMesh(tuple(qmesh), centrings=tuple(map(tuple, centrings))).holds
+    if (held(qpoints @ rotations) != held(qpoints)).any():
+        raise InputError(
+            f"The centrings {list(map(list, centrings))} break the crystal's symmetry; give others, or none."
+        )
+    return (chosen - (chosen > 0.5))[held(chosen)].tolist()
 
 
 def irreducible_displacements(

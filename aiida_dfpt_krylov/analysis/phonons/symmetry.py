@@ -12,6 +12,8 @@ from aiida_dfpt_krylov.structures.structure import Structure
 SYMMETRY_TOLERANCE_ANGSTROM = 1e-5
 
 StructureLike = Structure | Mapping[str, Any]
+Centrings = Sequence[Sequence[int]]
+"""Further lattice points of a mesh's supercell, in units of the cell's axes."""
 Moments = Sequence[float] | None
 
 

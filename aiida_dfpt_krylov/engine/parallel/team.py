@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .machine import address_space_bytes, machine_bytes
+from .shelf import Shelf
 
 T = TypeVar("T")
 
@@ -15,6 +16,8 @@ class Team:
 
     rank = 0
     size = 1
+    shelf = Shelf()
+    """This member's. Whoever has a memory budget replaces it."""
 
     def owner(self, index: int) -> int:
         """The rank that holds the orbitals of the (k-point, spin) pair with the index k * n_spins + spin.

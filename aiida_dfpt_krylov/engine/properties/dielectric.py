@@ -16,13 +16,17 @@ def dielectric_tensors(solver: DysonSolver, guess: Guess | None = None) -> tuple
 
 def solve_fields(solver: DysonSolver, guess: Guess | None = None) -> Solution:
     """The responses to a unit field along x, y and z."""
-    problem = solver.problem
+    guess = guess or solver.coarse_start(_fields)
+    return solver.solve(_fields(solver.problem), guess)
+
+
+def _fields(problem: DysonProblem) -> ElectricFields:
     # The residual allowed in the equations for d/dk. A loose response has no use for a tight right-hand side.
     tolerance = problem.settings.tolerance
     accuracy = max(float(np.clip(tolerance, 1e-10, 1e-4)), min(tolerance / 20, 3e-3))
-    classes = zip(problem.chi0.classes, problem.chi0.mixtures(problem.group.cartesian), strict=True)
-    pairs = ((pair, mixtures) for (_, members), mixtures in classes for pair in members)
-    return solver.solve(ElectricFields(problem.system, problem.group, pairs, accuracy), guess)
+    mixtures = problem.chi0.mixtures(problem.group.cartesian)
+    pairs = ((pair, mixtures[number]) for number, members in problem.chi0.classes() for pair in members)
+    return ElectricFields(problem.system, problem.group, pairs, accuracy)
 
 
 def tensors_from(problem: DysonProblem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +35,7 @@ def tensors_from(problem: DysonProblem, solution: Solution) -> tuple[np.ndarray,
     assert isinstance(fields, ElectricFields) and solution.evaluation is not None
     output, orbitals = solution.evaluation
     dipoles = np.zeros((3, 3), complex)
-    for pair, responses in orbitals.pairs.items():
+    for pair, responses in problem.chi0.with_responses(orbitals):
         dipoles += responses.couplings(pair, fields.actions[pair.key])
     dipoles = symmetrize_block(problem.group, system.team.sum(dipoles), fields.representation)
     dipoles += sternheimer_correction(problem, solution) + dyson_correction(problem, solution.density, output.density)

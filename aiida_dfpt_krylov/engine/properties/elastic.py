@@ -1,6 +1,7 @@
 """Second derivatives of the energy by a strain and by another strain, a displacement or an electric field."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,9 @@ def strain_derivatives(
     for block in blocks:
         if (block.start, block.stop) in finished:
             continue
-        solution = solver.solve(Strains(problem, differences, frozen.potential, block), guess(block))
+        strains = partial(Strains, differences=differences, potentials=frozen.potential, block=block)
+        start = guess(block) or solver.coarse_start(strains)
+        solution = solver.solve(strains(problem), start)
         assert solution.evaluation is not None
         columns = _couplings(problem, solution, differences, frozen.potential)
         columns[block] += sternheimer_correction(problem, solution).real
@@ -104,7 +107,7 @@ def _couplings(
     (output, orbitals), block, system = solution.evaluation, solution.block, problem.system
     known = block.actions if isinstance(block, Strains) and len(block) == len(potentials) else {}
     total = np.zeros((len(potentials), len(block)))
-    for pair, responses in orbitals.pairs.items():
+    for pair, responses in problem.chi0.with_responses(orbitals):
         actions = known[pair.key] if known else differences.actions(pair)
         total += responses.couplings(pair, actions).real
         if output.fermi_shifts.any():

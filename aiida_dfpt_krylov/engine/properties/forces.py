@@ -15,7 +15,7 @@ def gradient_change(problem: DysonProblem, solution: Solution) -> np.ndarray:
     assert solution.evaluation is not None
     output, orbitals = solution.evaluation
     change = np.zeros((3 * len(system.crystal), len(block)), complex)
-    for pair, responses in orbitals.pairs.items():
+    for pair, responses in problem.chi0.with_responses(orbitals):
         rows = responses.weighted(pair).reshape(responses.solutions.shape)
         for operator in pair.displaced_operators:
             change += responses.mixtures.spread(operator.matrix_elements(rows).T).T
@@ -39,7 +39,7 @@ def sternheimer_correction(problem: DysonProblem, solution: Solution) -> np.ndar
     Sternheimer residuals r_n."""
     assert solution.evaluation is not None
     total = np.zeros((len(solution.block),) * 2, complex)
-    for pair, responses in solution.evaluation.orbitals.pairs.items():
+    for pair, responses in problem.chi0.with_responses(solution.evaluation.orbitals):
         solutions = responses.mixtures.unfolded(pair, responses.solutions)
         products = np.tensordot(pair.occupations, responses.residuals.conj() @ solutions.mT, 1).conj()
         total -= 2 * pair.weight * responses.mixtures.spread(products).T

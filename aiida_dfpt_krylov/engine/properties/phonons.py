@@ -26,9 +26,8 @@ def force_constants(
     for block in blocks:
         if (block.start, block.stop) in finished:
             continue
-        solution = solver.solve(
-            Displacements(problem.state, problem.basis, problem.group, patterns[:, block]), guess(block)
-        )
+        moves = Displacements(problem.state, problem.basis, problem.group, patterns[:, block])
+        solution = solver.solve(moves, guess(block) or solver.coarse_start(lambda _, moves=moves: moves))  # type: ignore[misc]
         assert solution.evaluation is not None
         columns = patterns.conj().T @ gradient_change(problem, solution)
         columns[block] += sternheimer_correction(problem, solution)

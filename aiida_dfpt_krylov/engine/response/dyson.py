@@ -1,12 +1,12 @@
 """Solving the Dyson equation for blocks of perturbations, under any strategy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import NotConvergedError
+from ..errors import NotConvergedError, StalledError
 from ..linalg.anderson import Memory
 from ..scf.screening import Preconditioner, kerker, model_screening
 from .auto import solve_auto
@@ -14,6 +14,11 @@ from .gmres_strategies import GmresSolver
 from .orbital_responses import WarmStart
 from .perturbations import Perturbations
 from .problem import DysonProblem, Evaluation, OuterStep
+
+_COARSE_ERROR = 0.1
+_COARSE_TOLERANCE_PER_SIZE = 3e-3
+_COARSE_RESIDUAL_PER_SIZE = 1e-2
+_MOST_COARSE_SHARE = 0.25
 
 
 class Guess(NamedTuple):
@@ -51,6 +56,8 @@ class DysonSolver:
     residuals: dict[str, float] = field(default_factory=dict)
     finished: dict[tuple[int, int], FinishedBlock] | None = None
     """If given, blocks are entered here by their first and last pattern, and those found here are not solved again."""
+    starts_coarsely: bool = False
+    """Whether `coarse_start` does anything."""
 
     @property
     def preconditioner(self) -> str:
@@ -61,7 +68,11 @@ class DysonSolver:
             return "none" if problem.gap else "kerker"  # their error bound needs a norm of at most 1
         return "penn" if problem.gap else "lindhard"
 
-    def _precondition(self) -> Preconditioner:
+    @property
+    def precondition(self) -> Preconditioner:
+        return self.problem.system.unknowns.on_fields(self._on_fields())
+
+    def _on_fields(self) -> Preconditioner:
         problem = self.problem
         if self.preconditioner == "none":
             return lambda density: density
@@ -72,13 +83,27 @@ class DysonSolver:
     def _note(self, name: str, value: float) -> None:
         self.residuals[name] = max(self.residuals.get(name, 0.0), value)
 
+    def coarse_start(self, block_of: Callable[[DysonProblem], Perturbations]) -> Guess | None:
+        """The loose solution on a few of the k-points. None where that would save nothing."""
+        problem, settings = self.problem, self.problem.settings
+        if not self.starts_coarsely or settings.strategy != "auto":
+            return None
+        loose = replace(settings, tolerance=max(settings.tolerance, _COARSE_TOLERANCE_PER_SIZE * problem.size))
+        coarse = problem.on_few_points(_COARSE_ERROR, loose)
+        if len(coarse.wedge[0]) > _MOST_COARSE_SHARE * len(problem.wedge[0]):
+            return None
+        try:
+            density = DysonSolver(coarse).solve(block_of(coarse)).density
+        except (NotConvergedError, StalledError):  # So few k-points can make a metal or a magnet unstable.
+            return None
+        return Guess(density, _COARSE_RESIDUAL_PER_SIZE * float(problem.basis.grid_norms(density).max()))
+
     def solve(self, block: Perturbations, guess: Guess | None = None, with_orbitals: bool = True) -> Solution:
         """Solve for one block. Raises NotConvergedError or StalledError.
 
         `with_orbitals` also keeps the orbitals' responses, which derivatives of the energy need.
         """
-        problem, settings = self.problem, self.problem.settings
-        precondition = problem.system.unknowns.on_fields(self._precondition())
+        problem, settings, precondition = self.problem, self.problem.settings, self.precondition
         if settings.strategy == "auto":
             steps = solve_auto(problem, block, precondition, *(guess or ()))
         else:

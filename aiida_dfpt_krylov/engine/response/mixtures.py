@@ -10,7 +10,9 @@ responses to the mixtures, times A*, may stand for the responses to the perturba
 them and is symmetrised afterwards, as the density is.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -19,7 +21,10 @@ from ..basis.waves import Waves
 from ..linalg.blocks import overlaps
 from .sternheimer import SternheimerEquations
 
+Mover = Callable[[np.ndarray], np.ndarray]
+
 _SMALLEST_WEIGHT = 1e-5
+_DEGENERATE_HA = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +71,63 @@ class Mixtures:
         products, coefficients = np.vecdot(rows[:, :, None], rows[:, None]), self.images[0]
         return np.abs(np.vecdot(coefficients, coefficients @ products))
 
+    def movers(self, waves: Waves) -> list[Mover]:
+        """What each operation but the identity does to rows in these waves."""
+        return [_mover(self.group, operation, waves) for operation in range(1, len(self.group))] if self.group else []
+
     def unfolded(self, pair: SternheimerEquations, rows: np.ndarray) -> np.ndarray:
         """Each perturbation's own change of the orbitals [orbital, perturbation, wave], from that of the mixtures."""
-        if self.images is None or self.group is None:
+        if self.images is None:
             return rows
-        result = self.spread(rows)
-        for operation in range(1, len(self.group)):
-            # An operation also mixes the orbitals of a degenerate level among themselves.
-            rotation = overlaps(pair.orbitals, _moved(self.group, operation, pair.waves, pair.orbitals))
-            moved = rotation @ _moved(self.group, operation, pair.block.waves, rows).reshape(len(rows), -1)
-            result += self.images[operation].conj().astype(rows.dtype) @ moved.reshape(rows.shape)
-        result *= 1 / len(self.group)
+        result, movers = self.spread(rows), (self.movers(pair.waves), self.movers(pair.block.waves))
+        for coefficients, image in zip(self.images[1:], _images(pair.orbitals, rows, *movers), strict=True):
+            result += coefficients.conj().astype(rows.dtype) @ image
+        result *= 1 / len(self.images)
         return result
 
+    def products(
+        self, orbitals: np.ndarray, bras: np.ndarray, kets: np.ndarray, movers: tuple[list[Mover], list[Mover]]
+    ) -> np.ndarray:
+        """The sum over whole levels of <bra_i|ket_j> between the perturbations, from rows [orbital, mixture, wave].
 
-def _moved(group: Symmetry, operation: int, waves: Waves, rows: np.ndarray) -> np.ndarray:
-    images, moved = group.move_orbitals(operation, waves, rows, waves.point)
-    if np.array_equal(images.miller, waves.miller):
-        return moved
-    sources = np.empty(len(waves), np.intp)
-    sources[waves.find(images.miller)] = np.arange(len(waves))
-    return moved.take(sources, axis=-1)
+        `movers` are those at k and at k + q. The result must be symmetrised.
+        """
+        images = chain([bras], _images(orbitals, bras, *movers))
+        sums = np.array([(image.conj() @ kets.mT).sum(axis=0, dtype=complex) for image in images])
+        if self.images is None:
+            return sums[0]
+        return (self.images @ sums).mean(axis=0) @ self.coefficients.conj().T
+
+
+def stabilizer_classes(group: Symmetry, points: np.ndarray, use: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct sets [class, operation] of operations that keep a point, and the class of each point."""
+    keeping = group.keeps(points).T if use else np.arange(len(group)) == np.zeros((len(points), 1))
+    stabilizers, kinds = np.unique(keeping, axis=0, return_inverse=True)
+    return stabilizers, kinds.ravel()  # NumPy 2.0 returns a column.
+
+
+def level_ends(energies: np.ndarray) -> np.ndarray:
+    """Where the degenerate levels start and end. Symmetry mixes the orbitals of a level, so they are never parted."""
+    return np.flatnonzero(np.diff(energies, prepend=-np.inf, append=np.inf) > _DEGENERATE_HA)
+
+
+def _images(orbitals: np.ndarray, rows: np.ndarray, at_k: list[Mover], shifted: list[Mover]) -> Iterator[np.ndarray]:
+    for move_orbitals, move_rows in zip(at_k, shifted, strict=True):
+        # An operation also mixes the orbitals of a degenerate level among themselves.
+        rotation = overlaps(orbitals, move_orbitals(orbitals))
+        yield (rotation @ move_rows(rows).reshape(len(rows), -1)).reshape(rows.shape)
+
+
+def _mover(group: Symmetry, operation: int, waves: Waves) -> Mover:
+    sources = None
+    if (group.reciprocal_rotations[operation] != np.eye(3)).any():
+        sources = np.empty(len(waves), np.intp)
+        images = group.move_orbitals(operation, waves, np.zeros((0, len(waves))), waves.point)[0]
+        sources[waves.find(images.miller)] = np.arange(len(waves))
+    phases = waves.phases(group.translations[operation]) if group.translations[operation].any() else None
+
+    def move(rows: np.ndarray) -> np.ndarray:
+        moved = group.conjugated(operation, rows if sources is None else rows.take(sources, axis=-1))
+        return moved if phases is None else moved * phases.astype(rows.dtype, copy=False)
+
+    return move

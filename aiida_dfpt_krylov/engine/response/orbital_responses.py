@@ -1,11 +1,12 @@
 """The solutions of the Sternheimer equations, which `auto` keeps from one application of chi0 to the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.blocks import add_combinations
+from ..linalg.blocks import add_combinations, overlaps
 from .mixtures import Mixtures
 from .sternheimer import SternheimerEquations
 
@@ -20,9 +21,11 @@ class OrbitalResponses(NamedTuple):
     mixtures: Mixtures
 
     @classmethod
-    def zeros(cls, pair: SternheimerEquations, n_orbitals: int, mixtures: Mixtures) -> "OrbitalResponses":
+    def zeros(
+        cls, pair: SternheimerEquations, n_orbitals: int, mixtures: Mixtures, make: Callable[..., np.ndarray] = np.zeros
+    ) -> "OrbitalResponses":
         def rows(width: int) -> np.ndarray:
-            return np.zeros((n_orbitals, mixtures.count, width), pair.orbitals.dtype)
+            return make((n_orbitals, mixtures.count, width), pair.orbitals.dtype)
 
         return cls(rows(len(pair.block.waves)), rows(len(pair.block.waves)), rows(pair.n_projected), mixtures)
 
@@ -30,6 +33,18 @@ class OrbitalResponses(NamedTuple):
         return OrbitalResponses(
             self.solutions[bands], self.residuals[bands], self.occupied_elements[bands], self.mixtures
         )
+
+    def update(
+        self, pair: SternheimerEquations, bands: slice, actions: np.ndarray, limits: np.ndarray, min_iterations: int = 0
+    ) -> np.ndarray:
+        """Add `actions` to W psi_n in each equation, and continue its solve. Returns the iterations of each."""
+        solutions, residuals, elements = (array.reshape(len(actions), -1) for array in self[:3])
+        elements += overlaps(actions, pair.occupied)
+        residuals -= actions
+        rows = np.repeat(np.arange(bands.start, bands.stop), self.solutions.shape[1])
+        corrections, iterations = pair.solve(rows, residuals, limits[rows], min_iterations)
+        solutions += corrections
+        return iterations
 
     def couplings(self, pair: SternheimerEquations, actions: np.ndarray) -> np.ndarray:
         """The change [operator, perturbation] of the expectation of operators, given as [orbital, operator, wave] by
@@ -53,6 +68,7 @@ class WarmStart:
     """The Sternheimer equations as the last application left them. The next adds only the change of potential."""
 
     potential: np.ndarray | None = None
-    pairs: dict[SternheimerEquations, OrbitalResponses] = field(default_factory=dict)
+    pairs: dict[tuple, OrbitalResponses] = field(default_factory=dict)
+    """By `SternheimerEquations.key`."""
     mixtures: list[Mixtures] = field(default_factory=list)
-    """For each of `Susceptibility.classes`."""
+    """For each of `Susceptibility.stabilizers`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,13 +54,21 @@ class Displacements(Perturbations):
             )
         else:
             self.representation = np.ones((len(group), 1, 1))
-        self.potential = np.zeros((patterns.shape[1], system.n_spins, len(basis)), complex)
-        for term in [system.local] if local_only else system.density_terms:
-            self.potential += term.displaced_potential(state.density, basis, patterns)
         if system.hubbard and not local_only:
             moved = system.hubbard.displaced_matrices(state.site_matrix_gradients, patterns)
             # Electrons that follow their atom rigidly undo this change of the occupation matrices.
             self.site_potential, self.site_guess = system.hubbard.kernel(moved), -moved
+
+    def __len__(self) -> int:
+        return self.patterns.shape[1]
+
+    @cached_property
+    def potential(self) -> np.ndarray:  # type: ignore[override]
+        system = self.state.system
+        total = np.zeros((len(self), system.n_spins, len(self.basis)), complex)
+        for term in [system.local] if self.local_only else system.density_terms:
+            total += term.displaced_potential(self.state.density, self.basis, self.patterns)
+        return total
 
     def add_action(self, target: np.ndarray, pair: SternheimerEquations, bands: slice, mixtures: Mixtures) -> None:
         if not self.local_only:
@@ -91,7 +100,7 @@ class ElectricFields(Perturbations):
             rhs = np.ascontiguousarray(-1j * velocities.reshape(-1, len(pair.waves)), pair.orbitals.dtype)
             bands = np.repeat(np.arange(len(pair.orbitals)), mixtures.count)
             solved = pair.solve(bands, rhs, tolerance * pair.gaps[bands])[0]
-            self.actions[pair.key] = mixtures.unfolded(pair, solved.reshape(velocities.shape))
+            self.actions[pair.key] = system.team.shelf.keep(mixtures.unfolded(pair, solved.reshape(velocities.shape)))
             pair.block.release()
 
     def add_action(self, target: np.ndarray, pair: SternheimerEquations, bands: slice, mixtures: Mixtures) -> None:

@@ -6,18 +6,22 @@ of this package that is called a density, unless it says otherwise: `system.unkn
 
 import time
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..basis.subset import representative_subset
 from ..basis.symmetry import Symmetry
+from ..hamiltonian import Hamiltonian, Keep
 from ..linalg.anderson import Memory
 from ..scf.ground_state import GroundState
 from ..scf.library import BandLibrary
 from .mixtures import Mixtures
 from .orbital_responses import WarmStart
 from .perturbations import Perturbations
+from .responding_bands import RespondingBands
 from .susceptibility import Application, Effort, Susceptibility
 
 _TIGHTEST_BANDS, _LOOSEST_BANDS = 1e-12, 2e-5
@@ -34,7 +38,7 @@ class ResponseSettings:
     restart: int = 10
     max_iterations: int = 500
     occupation_threshold: float | None = None
-    keep_projectors: bool = True
+    keep: Keep = Keep.projectors
     freeze_hubbard_potential: bool = False
     """Leave the Hubbard potential out of the kernel, as the definition of U by linear response requires."""
 
@@ -76,31 +80,61 @@ def precision(settings: ResponseSettings, size: float) -> type:
     return np.complex64 if loose else np.complex128
 
 
+def band_accuracy(settings: ResponseSettings, size: float) -> float:
+    return float(np.clip(0.03 * settings.tolerance / max(size, 1e-30), _TIGHTEST_BANDS, _LOOSEST_BANDS))
+
+
+def responding_bands(
+    state: GroundState, hamiltonian: Hamiltonian, points: np.ndarray, settings: ResponseSettings, size: float
+) -> RespondingBands:
+    """Those of the state's mesh and of `points`, converged as far as these settings need."""
+    library = BandLibrary(state)
+    needs = [state.filling.need(spin, settings.threshold) for spin in range(state.system.n_spins)]
+    library.prepare(hamiltonian, points, needs, band_accuracy(settings, size))
+    return RespondingBands(library, needs)
+
+
 class DysonProblem:
-    """`size` is the rough norm of the responses: it turns the tolerance into the digits that the bands need."""
+    """`size` is the rough norm of the responses: it turns the tolerance into the digits that the bands need.
+
+    Problems whose k + q all lie on the state's mesh can share their `bands`.
+    """
 
     def __init__(
-        self, state: GroundState, gap: float, q: np.ndarray, group: Symmetry, settings: ResponseSettings, size: float
+        self,
+        state: GroundState,
+        gap: float,
+        q: np.ndarray,
+        group: Symmetry,
+        settings: ResponseSettings,
+        size: float,
+        bands: RespondingBands | None = None,
     ) -> None:
         self.state, self.gap, self.settings, self.size = state, gap, settings, size
         self.system = system = state.system
         self.basis, self.audit_cpu_seconds = system.fields_at(q), 0.0
         self.wedge = system.mesh.irreducible(group)
         self.group = group if q.any() else group.with_time_reversal()
-        self.needs = [state.filling.need(spin, settings.threshold) for spin in range(system.n_spins)]
-
-        self.library, self._refining = BandLibrary(state), state.hamiltonian()
-        accuracy = float(np.clip(0.03 * settings.tolerance / max(size, 1e-30), _TIGHTEST_BANDS, _LOOSEST_BANDS))
-        self.library.prepare(self._refining, self.wedge[0] + q, self.needs, accuracy)
+        self._refining = state.hamiltonian()
+        self.bands = bands or responding_bands(state, self._refining, self.wedge[0] + q, settings, size)
+        self.library, self.needs = self.bands.library, self.bands.needs
         self.chi0 = self._susceptibility(precision(settings, size))
         kernels = (term.kernel(state.density, self.basis) for term in system.density_terms)
         self._kernels = [kernel for kernel in kernels if kernel]
 
     def _susceptibility(self, dtype: type) -> Susceptibility:
-        keep_projectors, use_mixtures = self.settings.keep_projectors, self.settings.strategy == "auto"
-        return Susceptibility(
-            self.library, self.basis, self.group, self.wedge, self.needs, dtype, keep_projectors, use_mixtures
-        )
+        use_mixtures = self.settings.strategy == "auto"
+        return Susceptibility(self.bands, self.basis, self.group, self.wedge, dtype, self.settings.keep, use_mixtures)
+
+    def on_few_points(self, error: float, settings: ResponseSettings) -> "DysonProblem":
+        """The same equation on a subset of its k-points, whose sums are off by about `error`.
+
+        Its applications of H count here too.
+        """
+        other = copy(self)
+        other.wedge = representative_subset(self.wedge, self.group, self.system.crystal.lattice, error)
+        other.settings, other.chi0 = settings, self.chi0.on_wedge(other.wedge, settings.keep)
+        return other
 
     @property
     def applications(self) -> int:

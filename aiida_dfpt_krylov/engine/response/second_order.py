@@ -85,7 +85,7 @@ def second_order_sources(problem: DysonProblem, fields: Solution, patterns: np.n
     gradient, third_order = np.zeros((3 * len(system.crystal), len(products))), np.zeros((3, len(products)))
     for pair, orbitals in _first_order(problem, fields):
         terms = _KpointTerms(problem, pair, orbitals, products, potentials[:, pair.spin])
-        actions[pair.key] = terms.source()
+        actions[pair.key] = team.shelf.keep(terms.source())
         gradient += terms.add_density_matrix(values[pair.spin]) + terms.velocity_gradient()
         if is_polar:
             third_order += terms.third_order(actions[pair.key])
@@ -108,7 +108,7 @@ def _first_order(problem: DysonProblem, fields: Solution) -> Iterator[tuple[Ster
     positions, responses = fields.block.actions, fields.evaluation.orbitals.pairs
 
     def taken(pair: SternheimerEquations) -> np.ndarray:
-        solved = responses.pop(pair)
+        solved = responses.pop(pair.key)
         by_field = solved.mixtures.unfolded(pair, solved.solutions)
         return np.array([-1j * positions.pop(pair.key), by_field, 1j * _inverse_times(problem, pair, by_field)])
 

@@ -17,6 +17,7 @@ import numpy as np
 from ..basis.crystal import Crystal
 from ..basis.fields import FieldBasis
 from ..basis.waves import Waves
+from ..parallel.shelf import ShelvedList
 from ..pseudos.base import Pseudopotential
 from ..scf.ground_state import GroundState
 from ..scf.guess import atom_densities
@@ -76,7 +77,7 @@ class StrainedCell:
     def electrons(self) -> Electrons:
         known = self.state.electrons
         orbitals = [(self.waves(waves), rows, weights) for waves, rows, weights in known.orbitals]
-        return replace(known, density=self.density, orbitals=orbitals)
+        return replace(known, density=self.density, orbitals=ShelvedList(self.state.system.team.shelf, orbitals))
 
     def potential(self, terms: list[DensityTerm] | None = None) -> np.ndarray:
         density = self.density
@@ -149,7 +150,8 @@ class Strains(Perturbations):
     ) -> None:
         self.state, self.patterns, self.potential = problem.state, differences.patterns[:, block], potentials[block]
         self.representation = tensor_representation(problem.group, self.patterns)
-        self.actions = {pair.key: differences.actions(pair, block) for pair in problem.chi0.pairs}
+        shelf = problem.system.team.shelf
+        self.actions = {pair.key: shelf.keep(differences.actions(pair, block)) for pair in problem.chi0.pairs}
         if (matrices := differences.site_matrices) is not None and (
             on_sites := differences.site_potentials
         ) is not None:

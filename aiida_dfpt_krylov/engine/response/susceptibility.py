@@ -18,32 +18,36 @@ in the l2 norm over the grid. With a Hubbard U, potentials and densities here ar
 times that of the overlap of the phi.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from copy import copy
+from functools import partial
+from itertools import groupby
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ..basis.fields import FieldBasis
+from ..basis.subset import Wedge
 from ..basis.symmetrizer import FieldSymmetrizer
 from ..basis.symmetry import Symmetry
 from ..errors import StalledError
-from ..linalg.blocks import overlaps
+from ..hamiltonian import Keep
 from ..linalg.cg import BreakdownError
-from ..scf.filling import RequiredBands
-from ..scf.ground_state import weighted_unknowns
-from ..scf.library import BandLibrary
 from ..transforms.orbitals import packed_grid
-from .mixtures import Mixtures
+from .mixtures import Mixtures, level_ends, stabilizer_classes
 from .orbital_responses import OrbitalResponses, WarmStart
 from .perturbations import Perturbations
 from .products import ComplexProducts, RealProducts, real_products_pay
+from .responding_bands import RespondingBands
 from .sternheimer import SternheimerEquations
 
 Tolerances = Callable[[SternheimerEquations], np.ndarray]
 """Gives the residual norm allowed for each orbital of a set of equations."""
 
 ROWS_AT_ONCE = 48
-_DEGENERATE_HA = 1e-5
 
 
 class Effort(NamedTuple):
@@ -62,67 +66,89 @@ class Application(NamedTuple):
     effort: Effort
 
 
+class _Part(NamedTuple):
+    """One process's share of the orbitals at one k-point and spin."""
+
+    stabilizer: int
+    point: np.ndarray
+    weight: float
+    spin: int
+    bands: slice
+
+
 class Susceptibility:
-    """Sums over the k-points that `group` leaves inequivalent. `library` must be prepared for them and for k + q.
+    """Sums over the k-points that `group` leaves inequivalent. `bands` must be prepared for them and for k + q.
 
     With `use_mixtures`, warm-started applications also save equations by the operations that keep a k-point.
     """
 
     def __init__(
         self,
-        library: BandLibrary,
+        bands: RespondingBands,
         basis: FieldBasis,
         group: Symmetry,
-        wedge: tuple[np.ndarray, np.ndarray],
-        needs: list[RequiredBands],
+        wedge: Wedge,
         dtype: type = np.complex128,
-        keep_projectors: bool = True,
+        keep: Keep = Keep.projectors,
         use_mixtures: bool = False,
     ) -> None:
-        self.system, self.basis, self.group, self.dtype = library.system, basis, group, dtype
-        system, team = self.system, self.system.team
-        self.hamiltonian = library.state.hamiltonian(dtype)
+        self.system, self.basis, self.group, self.dtype = bands.library.system, basis, group, dtype
+        self.bands, self.hamiltonian, self._use_mixtures = bands, bands.library.state.hamiltonian(dtype), use_mixtures
         self._field_symmetrizer = FieldSymmetrizer(group, basis.waves)
+        self._share_out(wedge, keep)
+        system, coverage = self.system, bands.sums[0]
+        peak = system.fields.to_grid(system.unknowns.fields(coverage), np.float64).max()
+        if (on_sites := system.unknowns.matrices(coverage)) is not None:
+            peak += np.linalg.eigvalsh(on_sites).max() * max(system.team.gather(self._largest_site_overlap()))
+        self._error_scale = 2 * np.sqrt(peak * basis.grid_size / basis.volume)
 
-        keeping = group.keeps(wedge[0]).T if use_mixtures else np.arange(len(group)) == np.zeros((len(wedge[0]), 1))
-        stabilizers, kinds = np.unique(keeping, axis=0, return_inverse=True)
-        kinds = kinds.ravel()  # NumPy 2.0 returns a column.
+    def on_wedge(self, wedge: Wedge, keep: Keep) -> "Susceptibility":
+        """The same with other points and weights, from among its own. Both count into one Hamiltonian."""
+        other = copy(self)
+        other._share_out(wedge, keep)
+        return other
+
+    def _share_out(self, wedge: Wedge, keep: Keep) -> None:
+        (points, weights), (library, needs) = wedge, (self.bands.library, self.bands.needs)
+        stabilizers, kinds = stabilizer_classes(self.group, points, self._use_mixtures)
         places = [(k, spin) for k in range(len(kinds)) for spin in range(len(needs))]
-        levels = [library.entry(wedge[0][k], spin).bands.energies for k, spin in places]
-        ends = [_level_ends(row[: needs[spin].of(row)]) for row, (_, spin) in zip(levels, places, strict=True)]
+        levels = [library.entry(points[k], spin).bands.energies for k, spin in places]
+        ends = [level_ends(row[: needs[spin].of(row)]) for row, (_, spin) in zip(levels, places, strict=True)]
         self.n_equations = int(sum(row[-1] for row in ends))
         # Mixtures save about this much, so that the processes get equal work.
         savings = np.minimum(stabilizers.sum(axis=1), 8) ** 0.7
         costs = [np.diff(row) / savings[kinds[k]] for row, (k, _) in zip(ends, places, strict=True)]
-
-        def bands_needed(part: tuple[int, slice]) -> list[tuple[np.ndarray, int]]:
-            k, spin = places[part[0]]
-            return [(wedge[0][k], spin), (wedge[0][k] + basis.q, spin)]
-
-        self.classes: list[tuple[np.ndarray, list[SternheimerEquations]]] = [(kept, []) for kept in stabilizers]
-        """This process's equations, sorted by the operations that keep their k-point."""
-        for index, share in library.visit(team.share(costs), bands_needed):
-            (k, spin), mine = places[index], slice(*ends[index][[share.start, share.stop]].tolist())
-            point, weight = wedge[0][k], wedge[1][k]
-            self.classes[kinds[k]][1].append(
-                SternheimerEquations(
-                    library, self.hamiltonian, point, basis.q, weight, spin, needs[spin], mine, keep_projectors
-                )
-            )
-        self.classes = [(kept, pairs) for kept, pairs in self.classes if pairs]
-        self.pairs = [pair for _, pairs in self.classes for pair in pairs]
-
         parts = []
-        for index in team.mine(len(library.state.weights) * len(needs)):
-            k, spin = divmod(index, len(needs))
-            bands, weight = library.entries[index].bands, library.state.weights[k]
-            slopes = library.state.filling.slopes(bands.energies[: needs[spin].of(bands.energies)])
-            parts.append((spin, bands, weight * np.array([np.ones_like(slopes), -system.capacity * slopes])))
-        coverage, self._fermi_density = weighted_unknowns(system, parts, 2)
-        peak = system.fields.to_grid(system.unknowns.fields(coverage), np.float64).max()
-        if (on_sites := system.unknowns.matrices(coverage)) is not None:
-            peak += np.linalg.eigvalsh(on_sites).max() * max(team.gather(self._largest_site_overlap()))
-        self._error_scale = 2 * np.sqrt(peak * basis.grid_size / basis.volume)
+        for index, share in self.system.team.share(costs):
+            (k, spin), mine = places[index], slice(*ends[index][[share.start, share.stop]].tolist())
+            parts.append(_Part(kinds[k], points[k], weights[k], spin, mine))
+        self._parts, self._keep = sorted(parts, key=attrgetter("stabilizer")), keep
+        self.stabilizers = stabilizers[np.unique([part.stabilizer for part in parts]).astype(int)]
+        """For each class of this process's k-points, which operations of `group` keep them."""
+        self._kept = None if keep == Keep.nothing else list(self._made())
+
+    def _made(self) -> Iterator[tuple[int, SternheimerEquations]]:
+        library, needs, q = self.bands.library, self.bands.needs, self.basis.q
+        for part in library.visit(self._parts, lambda part: [(part.point, part.spin), (part.point + q, part.spin)]):
+            where = part.point, q, part.weight, part.spin, needs[part.spin], part.bands
+            yield (
+                part.stabilizer,
+                SternheimerEquations(library, self.hamiltonian, *where, self._keep == Keep.projectors),
+            )
+
+    def classes(self) -> Iterator[tuple[int, Iterator[SternheimerEquations]]]:
+        """This process's equations, with the index of their class in `stabilizers`. Unless they are kept, each is made
+        for this pass and dropped after it, and then all processes must run the pass to its end."""
+        made = self._made() if self._kept is None else self._kept
+        for number, (_, members) in enumerate(groupby(made, itemgetter(0))):
+            yield number, self.system.team.shelf.each(map(itemgetter(1), members))
+
+    @property
+    def pairs(self) -> Iterator[SternheimerEquations]:
+        return (pair for _, members in self.classes() for pair in members)
+
+    def with_responses(self, orbitals: WarmStart) -> Iterator[tuple[SternheimerEquations, OrbitalResponses]]:
+        return ((pair, orbitals.pairs[pair.key]) for pair in self.pairs)
 
     def _largest_site_overlap(self) -> float:
         largest = 0.0
@@ -133,14 +159,15 @@ class Susceptibility:
 
     def symmetrizer(self, densities: np.ndarray, representation: np.ndarray) -> np.ndarray:
         """The average over the group, for a block of perturbations that it mixes by `representation`."""
-        unknowns = self.system.unknowns
-        fields, matrices = (
-            self._field_symmetrizer(unknowns.fields(densities), representation),
-            unknowns.matrices(densities),
-        )
-        if unknowns.sites and matrices is not None:
-            matrices = unknowns.sites.symmetrized(self.group, self.basis.q, matrices, representation)
-        return unknowns.join(fields, matrices)
+        symmetrized = partial(self.system.unknowns.symmetrized, self._field_symmetrizer)
+        if densities.dtype == np.complex128:
+            return symmetrized(densities, representation)
+        # These are in single precision to save memory, so take one by one the sets that the group keeps apart.
+        result, mixes = np.empty_like(densities), np.abs(representation).max(axis=0) > 1e-8
+        ends = [end for end in range(len(mixes) + 1) if not mixes[:end, end:].any()]
+        for part in map(slice, ends, ends[1:]):
+            result[part] = symmetrized(densities[part], representation[:, part, part])
+        return result
 
     def tolerances_for(self, error: float) -> Tolerances:
         """Sternheimer tolerances that keep the bound B below `error`, with an equal share for each orbital."""
@@ -148,8 +175,8 @@ class Susceptibility:
         return lambda pair: share * pair.gaps / (pair.occupations * np.sqrt(pair.weight))
 
     def mixtures(self, representation: np.ndarray) -> list[Mixtures]:
-        """For each of `classes`."""
-        return [Mixtures.under(self.group.subset(kept), representation[kept]) for kept, _ in self.classes]
+        """For each of `stabilizers`."""
+        return [Mixtures.under(self.group.subset(kept), representation[kept]) for kept in self.stabilizers]
 
     def apply(
         self,
@@ -162,14 +189,14 @@ class Susceptibility:
         min_iterations: int = 0,
     ) -> Application:
         """The response to `potential` [perturbation, spin, wave], plus the block itself if `with_bare`."""
-        basis, team, unknowns = self.basis, self.system.team, self.system.unknowns
+        basis, unknowns = self.basis, self.system.unknowns
         if warm is not None and warm.potential is not None:
             change, with_bare = potential - warm.potential, False
         else:
             change = potential + unknowns.join(block.potential, block.site_potential) if with_bare else potential
         if self.system.discretization.symmetry_beyond_grid:  # The grid leaves the functional's part slightly off.
             change = self.symmetrizer(change, block.representation)
-        all_mixtures = [Mixtures(len(block))] * len(self.classes)
+        all_mixtures = [Mixtures(len(block))] * len(self.stabilizers)
         if warm is not None:
             warm.potential, warm.mixtures = potential, warm.mixtures or self.mixtures(block.representation)
             all_mixtures = warm.mixtures
@@ -180,9 +207,10 @@ class Susceptibility:
         change = unknowns.fields(change).swapaxes(0, 1) / basis.grid_size
         on_grid = grid.pack(basis.to_grid(change, grid.real.type if real else self.dtype))
         values = grid.zeros(on_grid.shape[:2], parts=1 if real else 2)
-        errors, allowed, iterations, failure = np.zeros(len(block)), [np.zeros(0)], [np.zeros(0)], None
-        try:
-            for (_, pairs), mixtures in zip(self.classes, all_mixtures, strict=True):
+        errors, allowed, iterations = np.zeros(len(block)), [np.zeros(0)], [np.zeros(0)]
+        with self.one_pass() as classes:
+            for number, pairs in classes:
+                mixtures = all_mixtures[number]
                 coefficients, potentials, densities = mixtures.coefficients, on_grid, values
                 if is_mixed := mixtures.count < len(block):
                     potentials, densities = grid.zeros((2, len(values), mixtures.count))
@@ -196,7 +224,7 @@ class Susceptibility:
                         block.add_action(actions, pair, bands, mixtures)
                     if shifts is not None:
                         pair.site_transitions.add_action(actions, bands, shifts[:, pair.spin])
-                    iterations.append(_update(pair, bands, responses, actions, limits, min_iterations))
+                    iterations.append(responses.update(pair, bands, actions, limits, min_iterations))
                     rows = responses.weighted(pair, bands)
                     orbitals.add_products(densities[pair.spin], rows)
                     if matrices is not None:
@@ -208,66 +236,62 @@ class Susceptibility:
                 if is_mixed:
                     for total, fields in zip(values, densities, strict=True):
                         grid.add_combinations(total, coefficients.conj(), fields)
+        density = basis.from_grid(grid.unpack(values).swapaxes(0, 1)) / basis.volume
+        return self.completed(unknowns.join(density, matrices), block, errors, allowed, iterations)
+
+    @contextmanager
+    def one_pass(self) -> Iterator[Iterator[tuple[int, Iterator[SternheimerEquations]]]]:
+        """Gives `classes`. If a solve breaks down in any process, all of them raise StalledError."""
+        classes, failure = self.classes(), None
+        try:
+            yield classes
         except BreakdownError as error:
             failure = f"{error} The ground state may be too loose, or the tolerance near round-off."
-        reports = team.gather((failure, errors, np.concatenate(allowed), np.concatenate(iterations)))
-        failures, all_errors, all_allowed, all_iterations = zip(*reports, strict=True)
-        if any(failures):
-            raise StalledError(next(filter(None, failures)))
-        density = team.sum(basis.from_grid(grid.unpack(values).swapaxes(0, 1))) / basis.volume
-        density = unknowns.join(density, None if matrices is None else team.sum(matrices))
+            deque(classes, maxlen=0)
+        if failure := next(filter(None, self.system.team.gather(failure)), None):
+            raise StalledError(failure)
+
+    def completed(
+        self,
+        density: np.ndarray,
+        block: Perturbations,
+        errors: np.ndarray,
+        allowed: list[np.ndarray],
+        iterations: list[np.ndarray],
+    ) -> Application:
+        """From this process's share of a pass: its density, its sum in B, and its equations' tolerances and costs."""
+        team = self.system.team
+        reports = team.gather((errors, np.concatenate(allowed), np.concatenate(iterations)))
+        all_errors, all_allowed, all_iterations = zip(*reports, strict=True)
         limits, counts = np.concatenate(all_allowed), np.concatenate(all_iterations)
         effort = Effort(limits.min(), np.exp(np.log(limits).mean()), limits.max(), counts.mean(), counts.max())
         bound = self._error_scale * np.sqrt(np.sum(all_errors, axis=0).max())
         return Application(
-            *self._conserve_charge(self.symmetrizer(density, block.representation)), float(bound), effort
+            *self._conserve_charge(self.symmetrizer(team.sum(density), block.representation)), float(bound), effort
         )
 
     def _chunks(
-        self, pairs: list[SternheimerEquations], mixtures: Mixtures, warm: WarmStart | None
+        self, pairs: Iterable[SternheimerEquations], mixtures: Mixtures, warm: WarmStart | None
     ) -> Iterator[tuple[SternheimerEquations, slice, OrbitalResponses]]:
         """The orbitals of each set of equations, in slices that keep the work arrays small."""
         for pair in pairs:
             total = len(pair.orbitals)
-            if warm is not None and pair not in warm.pairs:
-                warm.pairs[pair] = OrbitalResponses.zeros(pair, total, mixtures)
+            if warm is not None and pair.key not in warm.pairs:
+                warm.pairs[pair.key] = OrbitalResponses.zeros(pair, total, mixtures, self.system.team.shelf.zeros)
             pieces = -(-total // max(1, ROWS_AT_ONCE // mixtures.count))
             for piece in range(pieces):
                 bands = slice(total * piece // pieces, total * (piece + 1) // pieces)
                 if warm is None:
                     yield pair, bands, OrbitalResponses.zeros(pair, bands.stop - bands.start, mixtures)
                 else:
-                    yield pair, bands, warm.pairs[pair].of(bands)
+                    yield pair, bands, warm.pairs[pair.key].of(bands)
             pair.block.release()
 
     def _conserve_charge(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At q = 0 a metal's Fermi level shifts to keep the charge. Returns the densities and the shifts."""
-        origin = self.system.fields.origin
-        states = self._fermi_density[:, origin].real.sum()
+        origin, states = self.system.fields.origin, self.bands.states_at_fermi_level / self.basis.volume
         if not self.basis.at_gamma or abs(states) < 1e-200:
             return density, np.zeros(len(density))
         shifts = -density[:, :, origin].real.sum(axis=1) / states
-        return density + shifts[:, None, None] * self._fermi_density, shifts
-
-
-def _level_ends(energies: np.ndarray) -> np.ndarray:
-    """Where the degenerate levels start and end. Symmetry mixes the orbitals of a level, so one process takes all."""
-    return np.flatnonzero(np.diff(energies, prepend=-np.inf, append=np.inf) > _DEGENERATE_HA)
-
-
-def _update(
-    pair: SternheimerEquations,
-    bands: slice,
-    responses: OrbitalResponses,
-    actions: np.ndarray,
-    limits: np.ndarray,
-    min_iterations: int,
-) -> np.ndarray:
-    """Add `actions` to W psi_n in each equation, and continue its solve from the previous solution."""
-    solutions, residuals, elements = (array.reshape(len(actions), -1) for array in responses[:3])
-    elements += overlaps(actions, pair.occupied)
-    residuals -= actions
-    rows = np.repeat(np.arange(bands.start, bands.stop), responses.solutions.shape[1])
-    corrections, iterations = pair.solve(rows, residuals, limits[rows], min_iterations)
-    solutions += corrections
-    return iterations
+        density += shifts[:, None, None] * self.bands.sums[1]
+        return density, shifts

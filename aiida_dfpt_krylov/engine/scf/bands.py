@@ -9,6 +9,7 @@ from ..basis.waves import Waves
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
 from ..linalg.davidson import lowest_eigenpairs
 from ..parallel import Team
+from ..parallel.shelf import Shelf
 from ..terms.kinetic import damping, kinetic_energies
 from .filling import RequiredBands
 
@@ -32,8 +33,15 @@ class Bands:
 
     def without_orbitals(self) -> "Bands":
         """What the processes that do not own this k-point keep of it."""
+        return self._with(np.empty((len(self.energies), 0), complex))
+
+    def shelved(self, shelf: Shelf, dtype: type | None = None) -> "Bands":
+        return self._with(shelf.keep(self.orbitals.astype(dtype or self.orbitals.dtype, copy=False)))
+
+    def _with(self, orbitals: np.ndarray) -> "Bands":
+        """The waves are new, as the old ones carry tables."""
         waves = Waves(self.waves.reciprocal, self.waves.point, self.waves.miller)
-        return Bands(waves, self.energies, np.empty((len(self.energies), 0), complex), self.residuals)
+        return Bands(waves, self.energies, orbitals, self.residuals)
 
     def satisfy(self, need: RequiredBands, tolerance: float) -> bool:
         enough = len(self.energies) >= min(need.of(self.energies) + 3, len(self.waves))

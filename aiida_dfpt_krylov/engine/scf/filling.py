@@ -54,14 +54,15 @@ class Filling:
         return RequiredBands(below=self.fermi_level + self.temperature * _reach(SMEARINGS[self.smearing], threshold))
 
     def divided_differences(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """(f(left_n) - f(right_m)) / (left_n - right_m) between occupied bands."""
+        """(f(left_n) - f(right_m)) / (left_n - right_m) between occupied bands. Any leading axes are shared."""
         if self.counts:
             return np.zeros((len(left), len(right)))
-        apart = left[:, None] - right
+        left, right = left[..., None], right[..., None, :]
+        apart = left - right
         close = np.abs(apart) < 1e-2 * self.temperature
-        result = (self.occupations(0, left)[:, None] - self.occupations(0, right)) / np.where(close, 1, apart)
+        result = (self.occupations(0, left) - self.occupations(0, right)) / np.where(close, 1, apart)
         # The quotient loses digits as the energies meet; there it is the mean slope, by Gauss quadrature.
-        middle, offset = (left[:, None] - apart / 2)[close], np.sqrt(0.15) * apart[close]
+        middle, offset = (left - apart / 2)[close], np.sqrt(0.15) * apart[close]
         result[close] = (
             8 * self.slopes(middle) + 5 * self.slopes(middle - offset) + 5 * self.slopes(middle + offset)
         ) / 18
@@ -77,6 +78,14 @@ class Gap(NamedTuple):
 
     def filling(self) -> Filling:
         return Filling(self.middle, counts=self.counts)
+
+
+def padded_levels(rows: list[np.ndarray], n_spins: int) -> np.ndarray:
+    """The energies of each k-point and spin as [spin, k, band], filled up with very high levels."""
+    energies = np.full((len(rows), max(map(len, rows)) + 1), max(row[-1] for row in rows) + 100)
+    for row, known in zip(energies, rows, strict=True):
+        row[: len(known)] = known
+    return energies.reshape(-1, n_spins, energies.shape[1]).swapaxes(0, 1)
 
 
 def find_gap(energies: np.ndarray, weights: np.ndarray, n_electrons: float) -> Gap | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..basis.symmetrizer import symmetrize_atom_tensors
 from ..hamiltonian import Hamiltonian
+from ..parallel.shelf import ShelvedList
 from ..system import System
 from ..terms.base import Electrons
 from ..transforms.orbitals import OrbitalTransform, packed_grid
@@ -34,6 +35,8 @@ class GroundState:
     """With a Hubbard U: the occupation matrices that go with `density`."""
     site_potential: np.ndarray | None = None
     """With a Hubbard U: the potential on its sites that goes with `potential`."""
+    has_orbitals: bool = True
+    """If not, `bands` have only their energies, on every process."""
 
     def hamiltonian(self, dtype: type = np.complex128) -> Hamiltonian:
         return Hamiltonian(self.system, self.potential, dtype, self.site_potential)
@@ -54,7 +57,9 @@ class GroundState:
             count = self.filling.need(spin, _NEGLIGIBLE_OCCUPATION).of(bands.energies)
             occupations = self.filling.occupations(spin, bands.energies)[:count]
             orbitals.append((bands.waves, bands.orbitals[:count], weight * occupations))
-        return Electrons(self.density, orbitals, [spin for _, spin, _ in self.my_bands()])
+        return Electrons(
+            self.density, ShelvedList(self.system.team.shelf, orbitals), [spin for _, spin, _ in self.my_bands()]
+        )
 
     def forces(self) -> np.ndarray:
         gradient = np.sum([term.gradient(self.electrons) for term in self.system.terms], axis=0)
@@ -82,7 +87,7 @@ def weighted_densities(system: System, parts: list[tuple[int, Bands, np.ndarray]
     """`count` sums of weight |orbital|^2 over the zone, from each process's (spin, bands, weights [count, band])."""
     grid = packed_grid(system.shape, np.complex128)
     values = grid.zeros((count, system.n_spins), parts=1)
-    for spin, bands, weights in parts:
+    for spin, bands, weights in system.team.shelf.each(parts):
         transform = OrbitalTransform(system.shape, bands.waves)
         for density, row in zip(values[:, spin], weights, strict=True):
             transform.add_squares(density, bands.orbitals, row)
@@ -95,5 +100,5 @@ def weighted_unknowns(system: System, parts: list[tuple[int, Bands, np.ndarray]]
     densities = weighted_densities(system, parts, count)
     if not system.hubbard:
         return densities
-    entries = ((spin, bands.waves, bands.orbitals, weights) for spin, bands, weights in parts)
+    entries = ((spin, bands.waves, bands.orbitals, weights) for spin, bands, weights in system.team.shelf.each(parts))
     return system.unknowns.join(densities, system.hubbard.weighted_matrices(entries, count))

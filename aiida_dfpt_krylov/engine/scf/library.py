@@ -13,7 +13,7 @@ from ..basis.kpoints import centred
 from ..basis.waves import Waves
 from ..errors import StalledError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
-from .bands import Bands, share_levels, solve_bands
+from .bands import Bands, random_orbitals, share_levels, solve_bands
 from .filling import RequiredBands
 from .ground_state import GroundState
 
@@ -42,6 +42,7 @@ class BandLibrary:
         self.entries = [Entry(bands, bands.orbitals[:0]) for spins in state.bands for bands in spins]
         self._sources: dict[tuple[int, ...], tuple[int, int]] = {}
         self._borrowed: dict[int, Entry] = {}
+        self._is_replicated = False
         for spins in state.bands:
             self._register(spins[0].waves.point)
 
@@ -65,21 +66,27 @@ class BandLibrary:
 
         def guessed_from(index: int) -> Places:
             point, spin = self.points[index // n_spins], index % n_spins
-            return [(self._nearest_on_mesh(point), spin)] if index >= len(self.entries) else []
+            return (
+                [(self._nearest_on_mesh(point), spin)] if index >= len(self.entries) and self.state.has_orbitals else []
+            )
 
         mine, extra_residuals = {}, {}
         for index in self.visit(team.mine(len(self.points) * n_spins), guessed_from):
             known = self.entries[index].bands if index < len(self.entries) else None
             spin = index % n_spins
+            if known and not self.state.has_orbitals:  # Only its levels can be asked for.
+                mine[index] = known
+                continue
             block = KpointHamiltonian(
                 self.system, known.waves if known else self.system.waves_at(self.points[index // n_spins])
             )
             bands = known
             if bands is None or not bands.satisfy(needs[spin], tolerance):
                 guess = known.orbitals if known else self._guess(block.waves, spin)
-                bands = solve_bands(hamiltonian, block, spin, guess, needs[spin], tolerance)
+                bands = solve_bands(hamiltonian, block, spin, guess, needs[spin], tolerance).shelved(team.shelf)
             extra = slice(needs[spin].of(bands.energies), None)
-            extra_residuals[index] = block.apply(hamiltonian, spin, bands.orbitals[extra], bands.energies[extra])
+            residuals = block.apply(hamiltonian, spin, bands.orbitals[extra].astype(complex), bands.energies[extra])
+            extra_residuals[index] = team.shelf.keep(residuals.astype(bands.orbitals.dtype, copy=False))
             mine[index] = bands
         self.entries = [
             Entry(bands, extra_residuals.get(index, bands.orbitals[:0]))
@@ -90,6 +97,8 @@ class BandLibrary:
 
     def _guess(self, waves: Waves, spin: int) -> np.ndarray:
         """Starting orbitals for a point off the mesh: the periodic parts of those at the nearest point on it."""
+        if not self.state.has_orbitals:
+            return random_orbitals(waves, min(len(self.entries[spin].bands.energies), len(waves) // 2))
         near, orbitals, _ = self.at(self._nearest_on_mesh(waves.point), spin)
         places = near.find(waves.miller)
         return np.where(places >= 0, orbitals[:, places], 0)[: len(waves) // 2]
@@ -97,6 +106,23 @@ class BandLibrary:
     def _nearest_on_mesh(self, point: np.ndarray) -> np.ndarray:
         mesh = self.system.mesh
         return (np.rint(point * mesh.sizes - mesh.shift) + mesh.shift) / mesh.sizes
+
+    def sources(self, points: np.ndarray, spin: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the index of its entry and the operation that leads from there to it."""
+        stored, operations = np.array([self._sources[key] for key in _keys(points)]).T
+        return stored * self.system.n_spins + spin, operations
+
+    def replicate(self, dtype: type) -> None:
+        """Give every process all entries in this precision, so that passes need no exchanges. All call it."""
+        team, self._is_replicated = self.system.team, True
+        for first in range(0, len(self.entries), team.size):
+            indices = range(first, min(first + team.size, len(self.entries)))
+            mine = {index: self.entries[index] for index in indices if team.owner(index) == team.rank}
+            for index, (bands, residuals) in zip(indices, team.merge(mine), strict=True):
+                if index not in mine or bands.orbitals.dtype != dtype:
+                    self.entries[index] = Entry(
+                        bands.shelved(team.shelf, dtype), team.shelf.keep(residuals.astype(dtype))
+                    )
 
     def _index(self, point: np.ndarray, spin: int) -> int:
         return self._sources[_keys(point[None])[0]][0] * self.system.n_spins + spin
@@ -118,20 +144,23 @@ class BandLibrary:
     def visit(self, items: Sequence[T], places_of: Callable[[T], Places]) -> Iterator[T]:
         """Yield each item while `at` works at its places. All processes run this to its end, on their own items."""
         team = self.system.team
-        if team.size == 1:
-            yield from items
+        if team.size == 1 or self._is_replicated:
+            yield from team.shelf.each(items)
             return
         at_once = max(1, _BORROWED_BYTES_AT_ONCE // max(entry.bands.orbital_bytes for entry in self.entries))
         for first in range(0, max(team.gather(len(items))), at_once):
             self.borrow(place for item in items[first : first + at_once] for place in places_of(item))
-            yield from items[first : first + at_once]
+            yield from team.shelf.each(items[first : first + at_once])
         self._borrowed = {}
 
     def bands_at(self, points: np.ndarray) -> list[list[Bands]]:
         """The stored bands for these points, spread as those of a ground state on them. Every process calls this."""
         team, n_spins = self.system.team, self.system.n_spins
         places = [(point, spin) for point in points for spin in range(n_spins)]
-        mine = {i: self.entry(*places[i]).bands for i in self.visit(team.mine(len(places)), lambda i: [places[i]])}
+        mine = {}
+        for index in self.visit(team.mine(len(places)), lambda i: [places[i]]):
+            bands, is_borrowed = self.entry(*places[index]).bands, self._index(*places[index]) in self._borrowed
+            mine[index] = bands.shelved(team.shelf) if is_borrowed else bands
         everyone = share_levels(team, mine)
         return [everyone[first : first + n_spins] for first in range(0, len(everyone), n_spins)]
 

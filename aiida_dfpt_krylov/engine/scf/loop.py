@@ -9,12 +9,12 @@ import numpy as np
 
 from ..basis.waves import Waves
 from ..errors import InputError, NotConvergedError
-from ..hamiltonian import Hamiltonian, KpointHamiltonian
+from ..hamiltonian import Hamiltonian, Keep, KpointHamiltonian
 from ..linalg.anderson import Memory
 from ..system import System
 from ..terms.base import DensityTerm
 from .bands import TIGHTEST_RESIDUAL, Bands, random_orbitals, share_levels, solve_bands, with_extra_bands
-from .filling import Filling, Gap, RequiredBands, find_gap, smeared_filling
+from .filling import Filling, Gap, RequiredBands, find_gap, padded_levels, smeared_filling
 from .ground_state import GroundState, weighted_unknowns
 from .guess import normalized, starting_site_matrices, superposed_atoms
 from .mixing import DensityMixer
@@ -33,7 +33,7 @@ class ScfSettings:
     """The largest L2 norm of the output density minus the input density that counts as converged."""
     max_iterations: int = 100
     n_bands: int | None = None
-    keep_projectors: bool = True
+    keep: Keep = Keep.projectors
 
     @property
     def occupation_threshold(self) -> float:
@@ -95,31 +95,38 @@ class _Channels:
         self.system, crystal = system, system.crystal
         n_spins, team = system.n_spins, system.team
         self.places = {i: divmod(i, n_spins) for i in team.mine(len(system.kpoints) * n_spins)}
-        self.blocks = {
-            k: KpointHamiltonian(system, system.waves_at(system.kpoints[k]), keep_projectors=settings.keep_projectors)
-            for k in {k for k, _ in self.places.values()}
-        }
+        self.keep, self.start, self.blocks = settings.keep, start, dict[int, KpointHamiltonian]()
         filled = int(np.ceil((crystal.n_electrons + min(abs(crystal.moments.sum()), crystal.n_electrons)) / 2))
         self.needs = {
             i: start.needs[spin] if start.needs else RequiredBands(filled) for i, (_, spin) in self.places.items()
         }
-        self.orbitals = {}
-        for i, (k, spin) in self.places.items():
-            waves = self.blocks[k].waves
-            count = min(settings.n_bands or with_extra_bands(filled), len(waves))
-            self.orbitals[i] = start.orbitals(waves, spin) if start.orbitals else random_orbitals(waves, count)
+        self.count = settings.n_bands or with_extra_bands(filled)
+        self.orbitals: dict[int, np.ndarray] = {}
         self.bands: dict[int, Bands] = {}
+
+    def _block(self, k: int) -> KpointHamiltonian:
+        system, keeps_projectors = self.system, self.keep == Keep.projectors
+        block = self.blocks.get(k) or KpointHamiltonian(
+            system, system.waves_at(system.kpoints[k]), keep_projectors=keeps_projectors
+        )
+        if self.keep != Keep.nothing:
+            self.blocks[k] = block
+        return block
+
+    def _first_orbitals(self, waves: Waves, spin: int) -> np.ndarray:
+        given = self.start.orbitals
+        return given(waves, spin) if given else random_orbitals(waves, min(self.count, len(waves)))
 
     def solve(self, hamiltonian: Hamiltonian, tolerance: float) -> np.ndarray:
         """Solve for the bands. Returns the energies [spin, k, band] of all processes, padded with very high levels."""
         for i, (k, spin) in self.places.items():
-            self.bands[i] = solve_bands(hamiltonian, self.blocks[k], spin, self.orbitals[i], self.needs[i], tolerance)
+            block = self._block(k)
+            guess = self.orbitals[i] if i in self.orbitals else self._first_orbitals(block.waves, spin)
+            bands = solve_bands(hamiltonian, block, spin, guess, self.needs[i], tolerance)
+            self.bands[i] = bands.shelved(self.system.team.shelf)
             self.orbitals[i] = self.bands[i].orbitals
         levels = self.system.team.merge({i: bands.energies for i, bands in self.bands.items()})
-        energies = np.full((len(levels), max(map(len, levels)) + 1), max(row[-1] for row in levels) + 100)
-        for row, known in zip(energies, levels, strict=True):
-            row[: len(known)] = known
-        return energies.reshape(-1, self.system.n_spins, energies.shape[1]).swapaxes(0, 1)
+        return padded_levels(levels, self.system.n_spins)
 
     def fill(self, filling: Filling, threshold: float, tolerance: float) -> tuple[np.ndarray, bool]:
         """The density with its occupation matrices, and whether all the bands in it were converged.

@@ -68,7 +68,7 @@ def start_from(state: GroundState, density: np.ndarray, residual: float) -> Star
 
     def orbitals(waves: Waves, spin: int) -> np.ndarray:
         bands = left.pop((spin, *waves.point.round(9)), None)
-        if bands is None or len(bands.energies) > len(waves) // 2:
+        if bands is None or not state.has_orbitals or len(bands.energies) > len(waves) // 2:
             return random_orbitals(waves, min(count, len(waves)))
         return by_miller_index(bands.orbitals, bands.waves, waves)
 

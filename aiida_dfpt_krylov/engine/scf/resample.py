@@ -9,7 +9,7 @@ from ..basis.waves import Waves
 from ..errors import StalledError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
 from ..linalg.blocks import norms
-from .bands import Bands, random_orbitals, solve_bands, with_extra_bands
+from .bands import Bands, random_orbitals, share_levels, solve_bands, with_extra_bands
 from .filling import RequiredBands
 from .ground_state import GroundState
 from .library import BandLibrary
@@ -49,10 +49,41 @@ def _edges(levels: list[list[np.ndarray]], counts: list[int]) -> tuple[np.ndarra
 
 def on_mesh(state: GroundState, mesh: Mesh, tolerance: float) -> GroundState:
     """An insulator's density and potential as they are, with its bands on a mesh that has its symmetry."""
-    system, library = state.system.with_mesh(mesh), BandLibrary(state)
     needs = list(map(RequiredBands, state.filling.counts))
+    if not state.has_orbitals:
+        return solved_on(state, state.hamiltonian(), mesh, needs, tolerance, np.complex128)
+    system, library = state.system.with_mesh(mesh), BandLibrary(state)
     library.prepare(state.hamiltonian(), system.kpoints, needs, tolerance)
     return replace(state, system=system, weights=system.weights, bands=library.bands_at(system.kpoints))
+
+
+def solved_on(
+    state: GroundState, hamiltonian: Hamiltonian, mesh: Mesh, needs: list[RequiredBands], tolerance: float, dtype: type
+) -> GroundState:
+    """The same for any crystal, from the state's `hamiltonian` alone. The filling stays, and orbitals get `dtype`."""
+    system = state.system.with_mesh(mesh)
+    team, n_spins, mine = system.team, system.n_spins, {}
+    previous: dict[int, Bands] = {}
+    for index in team.mine(len(system.kpoints) * n_spins):
+        k, spin = divmod(index, n_spins)
+        block, known = KpointHamiltonian(system, system.waves_at(system.kpoints[k])), previous.get(spin)
+        count = with_extra_bands(needs[spin].of((known or state.bands[0][spin]).energies))
+        guess = _following(known, block.waves, min(count, len(block.waves)))
+        previous[spin] = solve_bands(hamiltonian, block, spin, guess, needs[spin], tolerance)
+        mine[index] = previous[spin].shelved(team.shelf, dtype)
+    everyone = share_levels(team, mine)
+    if not all(bands.satisfy(needs[index % n_spins], 10 * tolerance) for index, bands in enumerate(everyone)):
+        raise StalledError(f"The bands did not reach a residual of {tolerance:.0e}. Loosen response.tolerance.")
+    by_point = [everyone[first : first + n_spins] for first in range(0, len(everyone), n_spins)]
+    return replace(state, system=system, weights=system.weights, bands=by_point, has_orbitals=True)
+
+
+def with_orbitals(state: GroundState, occupation_threshold: float, tolerance: float) -> GroundState:
+    """The state itself, or if it was stored without orbitals, with those solved for again."""
+    if state.has_orbitals:
+        return state
+    needs = [state.filling.need(spin, occupation_threshold) for spin in range(state.system.n_spins)]
+    return solved_on(state, state.hamiltonian(), state.system.mesh, needs, tolerance, np.complex128)
 
 
 def levels_at(hamiltonian: Hamiltonian, points: np.ndarray, count: int, tolerance: float) -> np.ndarray:
@@ -79,7 +110,9 @@ def levels_at(hamiltonian: Hamiltonian, points: np.ndarray, count: int, toleranc
 def _following(previous: Bands | None, waves: Waves, count: int) -> np.ndarray:
     """The periodic parts at another k-point, with noise, or symmetry could hide a band that comes down from above."""
     noise = random_orbitals(waves, count)
-    if previous is None or len(previous.energies) != count:
+    if previous is None:
         return noise
     places = previous.waves.find(waves.miller + np.rint(waves.point - previous.waves.point).astype(int))
-    return np.where(places >= 0, previous.orbitals[:, places], 0) + _NOISE * noise / norms(noise)[:, None]
+    guess = _NOISE * noise / norms(noise)[:, None]
+    guess[: len(previous.energies)] += np.where(places >= 0, previous.orbitals[:count, places], 0)
+    return guess

@@ -54,6 +54,16 @@ class ProjectorShapes:
         harmonics = {degree: solid_harmonics(degree, vectors) for degree in set(self.degrees)}
         return np.vstack([row * harmonics[degree] for row, degree in zip(radial, self.degrees, strict=True)])
 
+    def rotations(self, turns: np.ndarray) -> np.ndarray:
+        """The matrices D [turn, projector, projector] for which the shapes at turn @ K are D times those at K."""
+        probes = np.random.default_rng(0).standard_normal((20, 3))
+        result, start = np.zeros((len(turns), len(self), len(self))), 0
+        for degree in self.degrees:
+            rows, fit = slice(start, start + 2 * degree + 1), np.linalg.pinv(solid_harmonics(degree, probes))
+            result[:, rows, rows] = [solid_harmonics(degree, probes @ turn.T) @ fit for turn in turns]
+            start = rows.stop
+        return result
+
     def gradients(self, vectors: np.ndarray) -> np.ndarray:
         """The derivatives by K, [direction, projector, vector]."""
         if not self.degrees:

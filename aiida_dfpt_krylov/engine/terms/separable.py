@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..basis.symmetry import Symmetry
 from ..basis.waves import Waves
 from ..linalg.blocks import add_combinations, overlaps
 from .base import DisplacedOperator, Electrons, Operator, OrbitalTerm, SpinChannel
@@ -66,6 +67,19 @@ class SeparableTerm(OrbitalTerm):
         gradients = {shapes: shapes.gradients(waves.vectors) for shapes in set(self.shapes)}
         for axis in range(3):
             yield self._placed(waves, {shapes: values[axis] for shapes, values in gradients.items()}, dtype)
+
+    def rotations(self, group: Symmetry) -> np.ndarray:
+        """[operation, projector, projector]: from the overlaps of an orbital to those of its image, but for the phase
+        of the cell that each atom lands in and, under time reversal, for a conjugation."""
+        turns = np.where(group.reverses_time[:, None, None], -group.cartesian, group.cartesian)
+        starts = np.searchsorted(self.atoms, np.arange(len(self.crystal)))
+        blocks = {shapes: shapes.rotations(turns) for shapes in set(self.shapes) if len(shapes)}
+        result = np.zeros((len(group), len(self.atoms), len(self.atoms)), np.float32)
+        for operation, images in enumerate(starts[group.atom_images]):
+            for shapes, source, target in zip(self.shapes, starts, images, strict=True):
+                if size := len(shapes):
+                    result[operation, source : source + size, target : target + size] = blocks[shapes][operation].T
+        return result
 
     def by_atom(self, values: np.ndarray) -> np.ndarray:
         """Sum [projector, ...] within each atom."""

@@ -9,7 +9,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
 from aiida_dfpt_krylov.engine.system import System
-from aiida_dfpt_krylov.job.execution.memory import plan_memory
+from aiida_dfpt_krylov.job.execution.memory import footprint, plan_memory
 from aiida_dfpt_krylov.job.execution.model_checks import check_model
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.system import final_system, input_crystal
@@ -52,7 +52,7 @@ def checked_system(request: Request, team: Team) -> System:
         )
     # With the fewest k-points that symmetry could leave, because finding the symmetry of a huge cell is slow itself.
     fewest = -(-prod(request.final_kpoints()) // 48)
-    plan_memory(request, crystal, tuple(request.basis.fft_size or least), team.size, (fewest, fewest), 8)
+    plan_memory(request, footprint(request, crystal, tuple(request.basis.fft_size or least), (fewest, 0), 8))
     return final_system(request, team)
 
 

@@ -12,6 +12,7 @@ import scipy
 from aiida_dfpt_krylov import __version__
 from aiida_dfpt_krylov.engine.errors import InputError, NotConvergedError, StalledError
 from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.engine.parallel.shelf import Shelf
 from aiida_dfpt_krylov.engine.terms import libxc
 from aiida_dfpt_krylov.engine.transforms.orbitals import kernels
 from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY
@@ -37,6 +38,7 @@ def execute(
             "are the same, but take several times as long. DFPT_KRYLOV_KERNELS=numpy says that you mean it."
         )
         session.notices.append(Notice("slow_kernels", text))
+    before, team.shelf = team.shelf, Shelf(folder=session.folder)
     try:
         session.identity = kind.identity(request)
         kind.run(session)
@@ -45,6 +47,8 @@ def execute(
         status, message = stop.status, str(stop)
     except (InputError, NotConvergedError, StalledError) as error:
         status, message = next(_STATUS[cause] for cause in _STATUS if isinstance(error, cause)), str(error)
+    finally:
+        team.shelf = before
     session.save_checkpoint(finished=status == Status.converged)
     results = session.results | {
         "converged": status == Status.converged,

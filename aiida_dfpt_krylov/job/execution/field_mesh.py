@@ -8,7 +8,7 @@ from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.resample import band_edges, on_mesh
 from aiida_dfpt_krylov.engine.scf.semimetals import closing_point, crystal_group, missed_special_points
 from aiida_dfpt_krylov.engine.system import System
-from aiida_dfpt_krylov.job.execution.memory import plan_memory
+from aiida_dfpt_krylov.job.execution.memory import footprint, plan_memory
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.protocol.meshes import likely_direct_gap_ha
@@ -35,7 +35,8 @@ def on_field_mesh(session: Session, state: GroundState) -> GroundState:
         return state
     count = len(mesh.irreducible(system.symmetry)[0])
     try:
-        plan_memory(request, system.crystal, system.shape, session.team.size, (count, count), 8, (3, 3))
+        plan = plan_memory(request, footprint(request, system.crystal, system.shape, (count, count), 8, (3, 3)))
+        session.team.shelf.allowance = plan.shelf_bytes
     except InputError as error:
         raise InputError(f"{error}. A larger response.field_k_error gives the field fewer k-points.") from None
     session.results |= {"field_kpoints": list(mesh.sizes), "field_kshifts": mesh.shifts.tolist()}

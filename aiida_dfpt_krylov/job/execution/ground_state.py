@@ -1,11 +1,13 @@
 """How a step stores a ground state, and how later steps get it back."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.hamiltonian import Keep
 from aiida_dfpt_krylov.engine.properties.stress import stress
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.loop import ScfResult, ScfSettings
@@ -24,16 +26,16 @@ from aiida_dfpt_krylov.job.execution.signature import signature
 from aiida_dfpt_krylov.notices import Notice
 
 
-def scf_settings(request: Request, keep_projectors: bool = True) -> ScfSettings:
+def scf_settings(request: Request, keep: Keep = Keep.projectors) -> ScfSettings:
     model, scf = request.model, request.scf
     occupations = model.smearing, model.temperature_ha, model.smear_only_metals
-    return ScfSettings(*occupations, scf.tolerance, scf.max_iterations, scf.n_bands, keep_projectors)
+    return ScfSettings(*occupations, scf.tolerance, scf.max_iterations, scf.n_bands, keep)
 
 
 def store_ground_state(
     session: Session, request: Request, result: ScfResult, settings: ScfSettings, residual: float
 ) -> None:
-    """Put the results into the session and the orbitals into its folder. `request` holds the final structure."""
+    """Put the results into the session and the ground state into its folder. `request` holds the final structure."""
     results = ground_state_results(result, settings) | {"residual": residual}
     if point := where_gap_closes(result.state, result.gap):
         results["gap_closes_at"] = point
@@ -45,14 +47,17 @@ def store_ground_state(
         session.notices.append(Notice("semimetal", text))
     session.results |= results | {"energy_terms_ha": result.energies}
     path, identity = session.folder / storage.GROUND_STATE_FILE, {IDENTITY_KEY: session.identity._asdict()}
-    storage.write_ground_state(path, result.state, results | identity, signature(request, result.state.system))
+    state = replace(result.state, has_orbitals=not request.scf.two_level)
+    storage.write_ground_state(path, state, results | identity, signature(request, result.state.system))
 
 
 def load_ground_state(kind: StepKind, session: Session, system: System) -> GroundState:
     """The ground state that a step builds on. Its results become the session's."""
-    if is_queued():  # A step must hold no orbitals while it waits for memory.
-        with suppress(InputError):  # A rough estimate is no reason to refuse the step.
-            session.reserve_memory(kind.cost(session.request, system).memory_bytes)
+    with suppress(InputError):  # A rough estimate is no reason to refuse the step.
+        plan = kind.memory(session.request, system)
+        session.team.shelf.allowance = plan.shelf_bytes
+        if is_queued():  # A step must hold no orbitals while it waits for memory.
+            session.reserve_memory(plan.estimate)
     folder = session.request.ground_state_folder
     stored = storage.read(folder / storage.GROUND_STATE_FILE, session.team) if folder else None
     if not all(session.team.gather(stored is not None)) or stored is None:

@@ -20,7 +20,7 @@ IDENTITY_KEY = "step_identity"
 _CHANGE_NO_ANSWER: dict[str, Any] = {
     **dict.fromkeys(("format_version", "resources", "ground_state_folder", "start_folder"), True),
     "structure": {"magnetic_moments", "oxidation_states"},  # The moments that count are those of `model`.
-    "scf": {"max_iterations", "tolerance"},
+    "scf": {"max_iterations", "tolerance", "two_level"},
     "response": {"max_iterations"},
     "own_settings": {"max_steps"},
 }

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
 from aiida_dfpt_krylov.job.execution.identity import Identity
-from aiida_dfpt_krylov.job.execution.memory import plan_memory, worker_count
+from aiida_dfpt_krylov.job.execution.memory import Footprint, MemoryPlan, footprint, plan_memory
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.parsing.validation import Section
@@ -25,12 +25,12 @@ class StepKind(ABC):
     section: ClassVar[type[Section] | None] = None
     """What a request holds under `own_settings`."""
     needs_ground_state: ClassVar[bool] = False
-    """Whether it reads the orbitals in `ground_state_folder`."""
+    """Whether it reads the ground state in `ground_state_folder`."""
     solves_dyson_equation: ClassVar[bool] = False
     """Whether its request has `response` settings."""
     takes_qpoint: ClassVar[bool] = False
     stores_ground_state: ClassVar[bool] = False
-    """Whether later steps read orbitals from its folder."""
+    """Whether later steps read a ground state from its folder."""
     arrays_are_fields: ClassVar[bool] = False
     """Whether its arrays are fields on the grid. Those are large, and no task computes anything from them."""
     structure_key: ClassVar[str | None] = None
@@ -47,17 +47,28 @@ class StepKind(ABC):
     def validate(self, request: Request) -> None:  # noqa: B027
         """Raises ValueError for a request that contradicts itself. It reads no pseudopotential."""
 
+    def footprint(self, request: Request, system: System) -> Footprint:
+        """The memory that it needs. By default, that of a ground state."""
+        return footprint(request, system.crystal, system.shape, (len(system.kpoints), 0))
+
+    def memory(self, request: Request, system: System) -> MemoryPlan:
+        """The one figure of the dry run, the queue and the refusal. Raises MemoryRefusal."""
+        return plan_memory(request, self.footprint(request, system))
+
     def check(self, request: Request, system: System) -> None:
         """Raises InputError for a step that cannot give a right answer, or cannot run on this machine."""
-        plan_memory(request, system.crystal, system.shape, worker_count(request), (len(system.kpoints), 0), 8)
+        self.memory(request, system)
 
     def cost(self, request: Request, system: System) -> Cost:
         """For dry runs. By default, that of a ground state from scratch."""
         sizes, channels = Sizes.of(system), len(system.kpoints) * system.n_spins
         applications = _APPLICATIONS_PER_BAND * channels * sizes.bands * (1 + (system.n_spins == 2))
-        memory = plan_memory(request, system.crystal, system.shape, worker_count(request), (len(system.kpoints), 0))
-        orbitals = 16 * channels * sizes.waves * (sizes.bands + 1) * self.stores_ground_state
-        return Cost(sizes.seconds(applications), memory.estimate, orbitals + 40 * system.n_spins * sizes.grid_points)
+        orbitals = 16 * channels * sizes.waves * (sizes.bands + 1)
+        disk = (
+            orbitals * (self.stores_ground_state and not request.scf.two_level)
+            + 40 * system.n_spins * sizes.grid_points
+        )
+        return Cost(sizes.seconds(applications), self.memory(request, system).estimate, disk)
 
     def iteration_budget(self, request: Request) -> int:
         """The most iterations that restarts may add up to without a better residual."""

@@ -23,13 +23,17 @@ _LOCAL_HEADER = struct.Struct("<26xHH")  # a member's header in a ZIP file ends 
 
 def checksums(team: Team, everyone: list[Bands]) -> np.ndarray:
     """A checksum for each k-point and spin, as the archive's own can be tested only by reading all orbitals."""
-    return np.array(team.merge({index: zlib.crc32(_flat(everyone[index]).data) for index in team.mine(len(everyone))}))
+    return np.array(
+        team.merge(
+            {index: zlib.crc32(_flat(everyone[index]).data) for index in team.shelf.each(team.mine(len(everyone)))}
+        )
+    )
 
 
 def collected(team: Team, everyone: list[Bands]) -> Iterator[np.ndarray]:
     """On rank 0 the orbitals of each pair in turn, and on the others nothing. Every member must run it to its end."""
     at_once = max(1, _BYTES_AT_ONCE // max(bands.orbital_bytes for bands in everyone))
-    for first in range(0, len(everyone), at_once):
+    for first in team.shelf.each(range(0, len(everyone), at_once)):
         indices = range(first, min(first + at_once, len(everyone)))
         mine = {index: _flat(everyone[index]) for index in indices if team.owner(index) == team.rank}
         received = team.exchange([mine if rank == 0 else {} for rank in range(team.size)])
@@ -60,16 +64,17 @@ def read_share(stream: IO[bytes], team: Team, sizes: np.ndarray, expected: np.nd
             for index, length in enumerate(lengths):
                 content = member.read(length)
                 if team.owner(index) == team.rank:
-                    mine[index] = np.frombuffer(content, _DTYPE).reshape(sizes[index]).copy()
+                    mine[index] = team.shelf.keep(np.frombuffer(content, _DTYPE).reshape(sizes[index]).copy())
             return mine
         stream.seek(info.header_offset)
         start = info.header_offset + _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack(stream.read(_LOCAL_HEADER.size)))
         offsets = start + member.tell() + np.cumsum(lengths) - lengths
     for index in team.mine(len(sizes)):
         stream.seek(offsets[index])
-        mine[index] = np.fromfile(stream, _DTYPE, sizes[index].prod()).reshape(sizes[index])
-        if zlib.crc32(mine[index].data) != expected[index]:
+        orbitals = np.fromfile(stream, _DTYPE, sizes[index].prod()).reshape(sizes[index])
+        if zlib.crc32(orbitals.data) != expected[index]:
             raise ValueError("the orbitals are damaged")
+        mine[index] = team.shelf.keep(orbitals)
     return mine
 
 

@@ -12,13 +12,14 @@ from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.response.problem import DysonProblem, ResponseSettings, precision, response_size
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
+from aiida_dfpt_krylov.engine.scf.resample import with_orbitals
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
-from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
+from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state, scf_settings
 from aiida_dfpt_krylov.job.execution.identity import Identity
 from aiida_dfpt_krylov.job.execution.kind import StepKind
-from aiida_dfpt_krylov.job.execution.memory import MemoryPlan, plan_memory, worker_count
+from aiida_dfpt_krylov.job.execution.memory import Footprint, footprint
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
 from aiida_dfpt_krylov.job.execution.session import Session
@@ -27,6 +28,7 @@ from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
 from aiida_dfpt_krylov.notices import Notice
 
 _TOLERANCE_WITHOUT_CANCELLATION = 1e-4
+_TIGHTEST_NEW_BANDS = 1e-9  # The response refines them as far as it needs.
 _APPLICATIONS_PER_DIGIT = 7.0
 _APPLICATIONS_PER_REFINED_BAND = 3.0
 _SHARE_WITH_MIXTURES = 0.5
@@ -73,13 +75,16 @@ class ResponseStep(StepKind):
     def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:
         """Solve for the perturbations, one of `blocks` at a time, and put what follows into the session."""
 
-    def check(self, request: Request, system: System) -> None:
-        wedge = len(system.mesh.irreducible(self.group(request, system))[0])
-        self._memory_plan(request, system, wedge, 8)
+    def footprint(self, request: Request, system: System) -> Footprint:
+        return self.footprint_in(request, system, self.likely_precision(request))
 
-    def _memory_plan(self, request: Request, system: System, wedge: int, item_bytes: int) -> MemoryPlan:
-        sizes = (len(system.kpoints), wedge), item_bytes, (self.perturbation_count(request), self.orbital_sets)
-        return plan_memory(request, system.crystal, system.shape, worker_count(request), *sizes)
+    def footprint_in(self, request: Request, system: System, dtype: type) -> Footprint:
+        kpoints = len(system.kpoints), len(system.mesh.irreducible(self.group(request, system))[0])
+        perturbations = self.perturbation_count(request), self.orbital_sets
+        return footprint(request, system.crystal, system.shape, kpoints, np.dtype(dtype).itemsize, perturbations)
+
+    def likely_precision(self, request: Request) -> type:
+        return likely_precision(request, self.amplitude_bohr(request))
 
     def cost(self, request: Request, system: System) -> Cost:
         assert request.response is not None
@@ -89,10 +94,7 @@ class ResponseStep(StepKind):
         is_mixed = count > 1 and request.response.strategy == "auto"
         applications = equations * self.applications_per_equation(tolerance) * (_SHARE_WITH_MIXTURES if is_mixed else 1)
         applications += _APPLICATIONS_PER_REFINED_BAND * len(system.kpoints) * system.n_spins * sizes.bands
-        norm = displacement_response_norm(request.final_structure(), request.model.pseudos, request.basis.ecut_ha)
-        size = _BONDING_MARGIN * norm * self.amplitude_bohr(request)
-        is_single = precision(ResponseSettings(tolerance, request.response.strategy), size) is np.complex64
-        memory = self._memory_plan(request, system, wedge, 16 - 8 * is_single)
+        is_single, memory = self.likely_precision(request) is np.complex64, self.memory(request, system)
         checkpoint = 16 * 8 * sizes.waves * system.n_spins * count * 20
         return Cost(sizes.seconds(applications * (0.5 if is_single else 1)), memory.estimate, checkpoint)
 
@@ -105,10 +107,12 @@ class ResponseStep(StepKind):
         assert given is not None
         system = checked_system(request, session.team)
         state = self.prepare(session, load_ground_state(self, session, system))
+        scf = scf_settings(request)
+        state = with_orbitals(state, scf.occupation_threshold, max(0.02 * scf.tolerance, _TIGHTEST_NEW_BANDS))
         system = state.system
         group = self.group(request, system)
         modes, size = self.modes(request, group), self.scale(request, state)
-        settings, blocks = _fitted_to_memory(session, system, group, modes, size, self.orbital_sets)
+        settings, blocks = self._fitted_to_memory(session, system, group, modes, size)
         if (drift := size * session.results.pop("residual")) > 100 * settings.tolerance:
             text = (
                 "The ground state is loose for this response: the Dyson equation is solved as asked, but the answer "
@@ -118,7 +122,7 @@ class ResponseStep(StepKind):
         gap = session.results.get("band_gap_ha", 0.0)
         solver = DysonSolver(DysonProblem(state, gap, wave_vector(request), group, settings, size), audit=given.audit)
         log = ResponseLog(session, solver, modes.patterns)
-        solver.observe = log.observe
+        solver.observe, solver.starts_coarsely = log.observe, given.two_level
         try:
             self.solve(session, solver, log, blocks)
         finally:
@@ -133,19 +137,29 @@ class ResponseStep(StepKind):
                     "Loosen response.tolerance if it is near round-off."
                 )
 
+    def _fitted_to_memory(
+        self, session: Session, system: System, group: Symmetry, modes: Modes, size: float
+    ) -> tuple[ResponseSettings, list[slice]]:
+        """The solver's settings, and the blocks of perturbations that fit into memory together."""
+        request, wedge_size = session.request, len(system.mesh.irreducible(group)[0])
+        settings = solver_settings(request)
+        plan = session.plan_memory(system, self.footprint_in(request, system, precision(settings, size)), wedge_size)
+        if len(modes.blocks(plan.block_size)) > 1 and settings.tolerance > _TOLERANCE_WITHOUT_CANCELLATION:
+            # The errors of the Sternheimer solves cancel to first order only within one block.
+            settings = replace(settings, tolerance=_TOLERANCE_WITHOUT_CANCELLATION)
+            plan = session.plan_memory(
+                system, self.footprint_in(request, system, precision(settings, size)), wedge_size
+            )
+        return replace(settings, keep=plan.keep), modes.blocks(plan.block_size)
 
-def _fitted_to_memory(
-    session: Session, system: System, group: Symmetry, modes: Modes, size: float, orbital_sets: int
-) -> tuple[ResponseSettings, list[slice]]:
-    """The solver's settings, and the blocks of perturbations that fit into memory together."""
-    given = session.request.response
-    assert given is not None
+
+def solver_settings(request: Request) -> ResponseSettings:
+    assert request.response is not None
     keys = {"tolerance", "strategy", "preconditioner", "restart", "max_iterations", "occupation_threshold"}
-    settings = ResponseSettings(**given.model_dump(include=keys))
-    wedge_size, counts = len(system.mesh.irreducible(group)[0]), (modes.ends[-1], orbital_sets)
-    plan = session.plan_memory(system, wedge_size, np.dtype(precision(settings, size)).itemsize, counts)
-    if len(modes.blocks(plan.block_size)) > 1 and settings.tolerance > _TOLERANCE_WITHOUT_CANCELLATION:
-        # The errors of the Sternheimer solves cancel to first order only within one block.
-        settings = replace(settings, tolerance=_TOLERANCE_WITHOUT_CANCELLATION)
-        plan = session.plan_memory(system, wedge_size, np.dtype(precision(settings, size)).itemsize, counts)
-    return replace(settings, keep_projectors=plan.keep_projectors), modes.blocks(plan.block_size)
+    return ResponseSettings(**request.response.model_dump(include=keys))
+
+
+def likely_precision(request: Request, amplitude_bohr: float) -> type:
+    """That of the solver, as far as the free atoms tell the size of the response."""
+    norm = displacement_response_norm(request.final_structure(), request.model.pseudos, request.basis.ecut_ha)
+    return precision(solver_settings(request), _BONDING_MARGIN * norm * amplitude_bohr)

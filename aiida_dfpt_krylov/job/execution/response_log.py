@@ -146,19 +146,8 @@ class ResponseLog:
         session, problem = self.session, self.solver.problem
         self.densities[self._block] = step.density if step.following is None else step.following
         self.residuals[self._block] = step.estimated_residual
-        row = {
-            "step": len(session.history) + 1,
-            "estimated_residual": step.estimated_residual,
-            "true_residual": problem.true_residual(block, step.density) if self.audit_every_step else np.nan,
-            **step.effort._asdict(),
-            "hamiltonian_applications": self._applications(),
-            "kv_norm": step.kv_norm,
-        }
-        session.results |= dict.fromkeys(("residual", "estimated_residual"), step.estimated_residual)
-        session.say(
-            f"response {row['step']:3}  residual {step.estimated_residual:.1e}  "
-            f"{row['hamiltonian_applications']:,} applications of H"
-        )
+        true_residual = problem.true_residual(block, step.density) if self.audit_every_step else np.nan
+        row = history_row(session, step, self._applications(), true_residual)
         checkpoint = storage.pack_waves(problem.basis.waves) | {
             "patterns": self.patterns,
             "densities": problem.system.unknowns.fields(self.densities),
@@ -180,3 +169,20 @@ class ResponseLog:
             "hamiltonian_applications_forces": derivatives,
             "audit_cpu_seconds": self.session.team.sum(self.solver.problem.audit_cpu_seconds),
         }
+
+
+def history_row(
+    session: Session, step: OuterStep, applications: int, true_residual: float = np.nan
+) -> dict[str, float]:
+    """The row of the session's next outer step, which is also announced and becomes its residual."""
+    number = len(session.history) + 1
+    session.results |= dict.fromkeys(("residual", "estimated_residual"), step.estimated_residual)
+    session.say(f"response {number:3}  residual {step.estimated_residual:.1e}  {applications:,} applications of H")
+    return {
+        "step": number,
+        "estimated_residual": step.estimated_residual,
+        "true_residual": true_residual,
+        **step.effort._asdict(),
+        "hamiltonian_applications": applications,
+        "kv_norm": step.kv_norm,
+    }

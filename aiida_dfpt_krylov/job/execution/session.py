@@ -11,7 +11,7 @@ from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution import storage
 from aiida_dfpt_krylov.job.execution.identity import Identity
-from aiida_dfpt_krylov.job.execution.memory import MemoryPlan, plan_memory
+from aiida_dfpt_krylov.job.execution.memory import Footprint, MemoryPlan, plan_memory
 from aiida_dfpt_krylov.job.execution.memory_queue import RESERVATION
 from aiida_dfpt_krylov.job.execution.outcome import Status
 from aiida_dfpt_krylov.job.execution.request import Request
@@ -60,14 +60,12 @@ class Session:
         if self._progress and self.team.rank == 0:
             self._progress(line)
 
-    def plan_memory(self, system: System, wedge_size: int = 0, *sizes: Any) -> MemoryPlan:
-        kpoints = len(system.kpoints), wedge_size
-        plan = self.team.broadcast(
-            plan_memory(self.request, system.crystal, system.shape, self.team.size, kpoints, *sizes)
-        )
+    def plan_memory(self, system: System, needs: Footprint, n_kpoints: int = 0) -> MemoryPlan:
+        plan = self.team.broadcast(plan_memory(self.request, needs))
+        self.team.shelf.allowance = plan.shelf_bytes
         self.results["memory_estimate_mib"] = round(plan.estimate / 2**20)
         self.say(
-            f"{len(system.crystal)} atoms, {wedge_size or len(system.kpoints)} k-points, grid "
+            f"{len(system.crystal)} atoms, {n_kpoints or len(system.kpoints)} k-points, grid "
             f"{'x'.join(map(str, system.shape))}; about {plan.estimate / 2**20:,.0f} MiB on {self.team.size} core(s)"
         )
         self.reserve_memory(plan.estimate)
@@ -100,8 +98,10 @@ class Session:
                 return stored, True
         return next((stored for stored in found if not storage.matches(stored, self._signature)), None), False
 
-    def record(self, row: dict[str, float], checkpoint: storage.Stored, final: bool = False) -> None:
-        """One iteration. Raises Stop if another would overrun the wall time."""
+    def record(
+        self, row: dict[str, float], checkpoint: storage.Stored, final: bool = False, next_seconds: float = 0.0
+    ) -> None:
+        """One iteration. Raises Stop if another, or work that takes `next_seconds`, would overrun the wall time."""
         now = time.monotonic()
         elapsed, step_time, self._last_row = now - self._started, now - self._last_row, now
         row["seconds"] = elapsed + self.earlier.get("seconds", 0.0)
@@ -113,12 +113,14 @@ class Session:
             self._writing_seconds = self._last_saved - now
         self._say_time_left(now)
         limit = self.request.resources.max_wallclock_seconds
-        if limit and not final and self.team.broadcast(elapsed + step_time > limit):
+        if limit and not final and self.team.broadcast(elapsed + max(step_time, next_seconds) > limit):
             raise Stop(Status.out_of_time, f"Stopped at a checkpoint, as another step would overrun {limit:g} s.")
 
     def _say_time_left(self, now: float) -> None:
         """Extrapolate how fast the residual has fallen lately. A relaxation is many solves, so it has no such rate."""
-        is_one_solve = "relaxation_step" not in self.history[-1]
+        is_one_solve = "relaxation_step" not in self.history[-1] and not (
+            self.request.response and self.request.response.two_level
+        )
         if now - self._last_forecast < _FORECAST_SECONDS or len(self.history) < 3 or not is_one_solve:
             return
         first, last = self.history[-4:][0], self.history[-1]

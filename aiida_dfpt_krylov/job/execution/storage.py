@@ -20,14 +20,16 @@ from aiida_dfpt_krylov.job.execution import orbital_file
 from aiida_dfpt_krylov.parsing.writing import atomic_file
 
 FORMAT_VERSION = 1
+WITHOUT_ORBITALS_VERSION = 2
+"""Of a `ground_state.npz` that holds all but the orbitals."""
 CHECKPOINT_FILE = "checkpoint.npz"
 GROUND_STATE_FILE = "ground_state.npz"
 
 Stored = dict[str, Any]
 
 
-def write(path: Path, arrays: Stored) -> None:
-    versioned: Stored = arrays | {"format_version": FORMAT_VERSION}
+def write(path: Path, arrays: Stored, version: int = FORMAT_VERSION) -> None:
+    versioned: Stored = arrays | {"format_version": version}
     with atomic_file(path) as stream:
         np.savez(stream, **versioned)
 
@@ -39,9 +41,9 @@ def read(path: Path, team: Team | None = None) -> Stored | None:
     """
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-            if archive["format_version"] != FORMAT_VERSION:
+            if archive["format_version"] not in (FORMAT_VERSION, WITHOUT_ORBITALS_VERSION):
                 return None
-            if team is None:
+            if team is None or archive["format_version"] == WITHOUT_ORBITALS_VERSION:
                 return dict(archive)
             stored = {name: archive[name] for name in archive if name != "orbitals"}
             checksums = stored.get("orbital_checksums")
@@ -78,6 +80,10 @@ def matches(stored: Stored, expected: Stored) -> bool:
 def write_ground_state(path: Path, state: GroundState, results: dict[str, Any], signature: Stored) -> None:
     """Every process calls this. Rank 0 writes, and the others send it their orbitals a few at a time."""
     team, everyone = state.system.team, [bands for spins in state.bands for bands in spins]
+    if not state.has_orbitals:
+        if team.rank == 0:
+            write(path, _all_but_orbitals(state, results) | signature, WITHOUT_ORBITALS_VERSION)
+        return
     checksums, orbitals = orbital_file.checksums(team, everyone), orbital_file.collected(team, everyone)
     if team.rank != 0:
         next(orbitals, None)
@@ -99,9 +105,10 @@ def _all_but_orbitals(state: GroundState, results: dict[str, Any]) -> Stored:
     }
     stored |= present(site_matrices=state.site_matrices, site_potential=state.site_potential)
     everyone = [bands for spins in state.bands for bands in spins]
+    if state.has_orbitals:
+        stored["orbital_miller"] = np.concatenate([spins[0].waves.miller.astype(np.int16) for spins in state.bands])
     return stored | {
         "sizes": np.array([(len(bands.energies), len(bands.waves)) for bands in everyone]),
-        "orbital_miller": np.concatenate([spins[0].waves.miller for spins in state.bands]).astype(np.int16),
         "energies": np.concatenate([bands.energies for bands in everyone]),
         "residuals": np.concatenate([bands.residuals for bands in everyone]),
     }
@@ -114,13 +121,14 @@ def unpack_ground_state(stored: Stored, system: System) -> tuple[GroundState, di
         return np.split(stored[name], np.cumsum(lengths)[:-1])
 
     sizes, n_spins = stored["sizes"], system.n_spins
+    orbitals, has_orbitals = stored.get("my_orbitals", {}), "orbital_miller" in stored
+    if "orbitals" in stored:
+        orbitals = dict(enumerate(split("orbitals", sizes.prod(axis=1))))
+    millers = split("orbital_miller", sizes[::n_spins, 1]) if has_orbitals else np.zeros((len(stored["kpoints"]), 0, 3))
     waves = [
         Waves(system.crystal.reciprocal, point, miller.astype(np.int32))
-        for point, miller in zip(stored["kpoints"], split("orbital_miller", sizes[::n_spins, 1]), strict=True)
+        for point, miller in zip(stored["kpoints"], millers, strict=True)
     ]
-    orbitals = (
-        stored["my_orbitals"] if "my_orbitals" in stored else dict(enumerate(split("orbitals", sizes.prod(axis=1))))
-    )
     levels = zip(split("energies", sizes[:, 0]), split("residuals", sizes[:, 0]), strict=True)
     everyone = [
         Bands(
@@ -137,7 +145,9 @@ def unpack_ground_state(stored: Stored, system: System) -> tuple[GroundState, di
     bands = [everyone[first : first + n_spins] for first in range(0, len(everyone), n_spins)]
     filling["counts"] = tuple(filling["counts"])
     on_sites = stored.get("site_matrices"), stored.get("site_potential")
-    state = GroundState(system, density, potential, Filling(**filling), stored["weights"], bands, *on_sites)
+    state = GroundState(
+        system, density, potential, Filling(**filling), stored["weights"], bands, *on_sites, has_orbitals
+    )
     return state, json.loads(str(stored["results"]))
 
 

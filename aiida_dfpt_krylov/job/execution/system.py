@@ -1,5 +1,6 @@
 """From a step's settings to the engine's objects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -77,7 +78,11 @@ def unit_cell_system(request: Request, final: System) -> System:
 
 
 def wave_vector(request: Request) -> np.ndarray:
-    """The step's q in the first cell, with fractions such as 0.33333333 made exact."""
-    q = np.array(request.qpoint or (0, 0, 0), float)
+    return exact_wave_vector(request.qpoint or (0, 0, 0))
+
+
+def exact_wave_vector(given: Sequence[float]) -> np.ndarray:
+    """The q in the first cell, with fractions such as 0.33333333 made exact."""
+    q = np.array(given, float)
     nearest = np.array([float(Fraction(value).limit_denominator(120)) for value in q])
     return centred(np.where(np.abs(q - nearest) < 1e-7, nearest, q))

@@ -47,6 +47,7 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     if task.takes("response") and not states_basis:
         protocol = tolerances.scaled_protocol(protocol, structure.repeat(job.supercell), files.sources, files.ecut_ha)
     chosen = task.choose(job, structure, protocol)
+    scf = {"tolerance": scf_tolerance(job), "two_level": chosen.get("response", {}).get("two_level", False)}
     basis = job.basis | {"ecut_ha": files.ecut_ha, "k_spacing_per_angstrom": None}
     basis["kpoints"] = k_mesh(job, structure, protocol, task.mesh_use(chosen))
     basis.setdefault("symmetry_beyond_grid", not states_basis and job.basis.get("symmetry", True))
@@ -54,7 +55,7 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     return Settings.parse(
         {name: getattr(job, name) for name in ("task", "protocol", "supercell", "resources")}
         | {"structure": structure, "model": model | {"pseudos": files.sources}, "basis": basis}
-        | {"scf": {"tolerance": scf_tolerance(job)} | job.scf, **chosen, **_relaxation_and_accuracy(job, protocol)}
+        | {"scf": scf | job.scf, **chosen, **_relaxation_and_accuracy(job, protocol)}
         | notice_keys(notices + files.notices)
     )
 

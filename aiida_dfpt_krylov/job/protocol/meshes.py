@@ -44,6 +44,15 @@ def likely_direct_gap_ha(elements: Iterable[str]) -> float:
     return 0.04 if present & _NARROW_GAP_ELEMENTS and not present & _WIDE_GAP_ANIONS else 0.095
 
 
+def found_direct_gap_ha(ground_state: Mapping[str, Any]) -> float:
+    """Zero for a metal or a semimetal. A ground state of the first release does not tell its direct gap."""
+    return (
+        0.0
+        if ground_state["is_metal"] or "gap_closes_at" in ground_state
+        else ground_state.get("direct_gap_ha", np.inf)
+    )
+
+
 def q_mesh(job: Job, structure: Structure, protocol: Values) -> list[int]:
     """The q mesh of the final cell. It holds the special points of the zone, where soft modes usually are."""
     return mesh_with_special_points(structure.repeat(job.supercell), protocol["q_spacing_per_angstrom"])
@@ -79,16 +88,18 @@ def denser_basis(settings: Settings, protocol: Values, use: MeshUse, ground_stat
     """A denser k mesh, if the ground state shows a metal or a smaller gap than the run's own mesh was chosen for."""
     if not settings.k_mesh_follows_bands or (use.purpose == "dielectric" and ground_state["is_metal"]):
         return None
-    structure, missed_crossing = settings.structure, "gap_closes_at" in ground_state
-    # A ground state of the first release does not tell its direct gap.
-    gap = 0.0 if ground_state["is_metal"] or missed_crossing else ground_state.get("direct_gap_ha", np.inf)
+    structure, missed_crossing, gap = (
+        settings.structure,
+        "gap_closes_at" in ground_state,
+        found_direct_gap_ha(ground_state),
+    )
     present = mesh_range(structure.cell_bohr, np.array(settings.basis.kpoints), (~vacuum_axes(structure)).tolist())
-    if _RANGE_SLACK * present >= _phonon_range(structure, protocol, gap) and not missed_crossing:
+    if _RANGE_SLACK * present >= phonon_range(structure, protocol, gap) and not missed_crossing:
         return None
     return settings.basis.changed(kpoints=_phonon_k_mesh(structure, protocol, gap, settings.supercell, use.qmesh))
 
 
-def _phonon_range(structure: Structure, protocol: Values, direct_gap_ha: float) -> float:
+def phonon_range(structure: Structure, protocol: Values, direct_gap_ha: float) -> float:
     """The range in bohr that the k mesh must resolve for force constants to converge."""
     if not direct_gap_ha:
         # A metal's range goes with its Fermi velocity over the smearing, and free electrons are the fastest.
@@ -105,7 +116,7 @@ def _phonon_k_mesh(
     supercell: Sequence[int],
     qmesh: Sequence[int] | None,
 ) -> list[int]:
-    needed_bohr = _phonon_range(structure, protocol, direct_gap_ha)
+    needed_bohr = phonon_range(structure, protocol, direct_gap_ha)
     cell, turns, periodic = structure.cell_bohr, rotations(structure), (~vacuum_axes(structure)).tolist()
 
     def coarsest(step: np.ndarray | int) -> np.ndarray | None:

@@ -9,6 +9,15 @@ balanced:
   metal_phonon_range_angstrom: 42
   simple_metal_phonon_range_angstrom: 66
   q_spacing_per_angstrom: 0.55
+  # On two levels, the q mesh and the k meshes are the smallest with these ranges.
+  insulator_q_range_angstrom: 13
+  insulator_sternheimer_range_angstrom: 14
+  metal_sternheimer_range_angstrom: 19
+  metal_window_range_angstrom: 46
+  wide_temperature_ha: 0.03
+  coarse_k_error: 0.25
+  metal_coarse_k_error: 0.07
+  largest_correction_thz: 0.25
   scf_tolerance: 1.0e-7
   # Force constants from DFPT are variational: their error is of second order in the residual.
   qpoint_tolerance: 5.0e-3
@@ -21,6 +30,14 @@ fast:
   metal_phonon_range_angstrom: 28
   simple_metal_phonon_range_angstrom: 40
   q_spacing_per_angstrom: 0.9
+  insulator_q_range_angstrom: 8
+  insulator_sternheimer_range_angstrom: 9
+  metal_sternheimer_range_angstrom: 14
+  metal_window_range_angstrom: 28
+  wide_temperature_ha: 0.04
+  coarse_k_error: 0.35
+  metal_coarse_k_error: 0.15
+  largest_correction_thz: 0.6
   scf_tolerance: 1.0e-6
   qpoint_tolerance: 2.0e-2
   qpoint_relative_tolerance: 1.0e-3
@@ -32,6 +49,14 @@ stringent:
   metal_phonon_range_angstrom: 70
   simple_metal_phonon_range_angstrom: 95
   q_spacing_per_angstrom: 0.4
+  insulator_q_range_angstrom: 19
+  insulator_sternheimer_range_angstrom: 22
+  metal_sternheimer_range_angstrom: 32
+  metal_window_range_angstrom: 70
+  wide_temperature_ha: 0.02
+  coarse_k_error: 0.08
+  metal_coarse_k_error: 0.03
+  largest_correction_thz: 0.03
   scf_tolerance: 1.0e-9
   qpoint_tolerance: 2.0e-4
   qpoint_relative_tolerance: 0

@@ -3,6 +3,7 @@
 These two hold the sections that all tasks share. Their subclasses in `planning/schema.py` add those of the tasks.
 """
 
+from math import prod
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -91,6 +92,16 @@ class Job(Section):
     def states_k_mesh(self) -> bool:
         """Whether the job says anything of its k mesh. If so, every step uses that mesh."""
         return not K_MESH_KEYS.isdisjoint(self.basis)
+
+    @property
+    def is_two_level(self) -> bool:
+        """Whether its responses are left to the protocol, which solves them on two levels, or it asks for that."""
+        solver = {
+            key: self.response.get(key) for key in ("tolerance", "audit", "audit_every_step", "occupation_threshold")
+        }
+        states_solver = any(solver.values()) or self.response.get("strategy", "auto") != "auto"
+        by_default = not (self.states_k_mesh or states_solver or self.accuracy or prod(self.supercell) > 1)
+        return bool(self.response.get("two_level", by_default))
 
 
 class Settings(Section):

@@ -64,6 +64,7 @@ def _half_steps(shift: tuple[float, float, float]) -> tuple[float, float, float]
 Supercell = Annotated[Mesh, at_most(limits.MAX_ATOMS, "atoms")]
 KMesh = Annotated[Mesh, at_most(limits.MAX_KPOINTS, "k-points")]
 QMesh = Annotated[Mesh, at_most(limits.MAX_QPOINTS, "q-points")]
+Centrings = Annotated[list[tuple[Index, Index, Index]], Field(max_length=3)]
 KSpacing = Annotated[Number, Field(ge=1e-3)]
 Cutoff = Annotated[Positive, Field(le=2000)]
 Temperature = Annotated[Number, Field(ge=0, le=1)]
@@ -170,6 +171,12 @@ class Scf(Section):
     tolerance: Positive = Field(description="On the residual of the density.")
     max_iterations: Count = Field(100, description="The most steps of one attempt.")
     n_bands: Count | None = Field(None, description="The starting number of bands. It grows when it proves too small.")
+    two_level: bool = Field(
+        False,
+        exclude_if=lambda chosen: not chosen,
+        description="Start from a loose ground state on a few of the k-points, and store no orbitals: a step that "
+        "needs them solves for them again. Default: `response.two_level`.",
+    )
 
 
 class Relax(Section):
@@ -283,6 +290,13 @@ class Response(Section):
         "response to an electric field gets a shifted mesh of its own to reach it; 0 keeps the ground state's mesh. "
         "Default: the protocol's, or 0 if the job says anything of its k mesh.",
         exclude_if=is_absent,
+    )
+    two_level: bool = Field(
+        False,
+        exclude_if=lambda chosen: not chosen,
+        description="Reach self-consistency on a few k-points, and only then go over all of them: see "
+        "[Method](method.md#two-levels). Default: true for `phonons` on a q mesh, `dielectric` and `elastic` and the "
+        "tasks on top of them, unless the job has `accuracy` or a supercell, or states its k mesh or how to solve.",
     )
     restart: _Restart = Field(10, description="The m of GMRES(m).")
     max_iterations: Count = Field(500, description="The most outer steps of one attempt.")

@@ -18,6 +18,7 @@ from aiida_dfpt_krylov.job.steps.bands import BandsStep
 from aiida_dfpt_krylov.job.steps.dielectric import DielectricStep
 from aiida_dfpt_krylov.job.steps.dyson import DysonStep
 from aiida_dfpt_krylov.job.steps.hubbard import HubbardStep
+from aiida_dfpt_krylov.job.steps.qmesh import QmeshStep
 from aiida_dfpt_krylov.job.steps.qpoint import QpointStep
 from aiida_dfpt_krylov.job.steps.raman import RamanStep
 from aiida_dfpt_krylov.job.steps.relax import RelaxStep
@@ -27,7 +28,7 @@ from aiida_dfpt_krylov.job.steps.strain import StrainStep
 STEP_KINDS: dict[str, StepKind] = {
     kind.name: kind
     for kind in (
-        *(ScfStep(), RelaxStep(), DysonStep(), QpointStep(), DielectricStep()),
+        *(ScfStep(), RelaxStep(), DysonStep(), QpointStep(), QmeshStep(), DielectricStep()),
         *(BandsStep(), StrainStep(), HubbardStep(), RamanStep()),
     )
 }

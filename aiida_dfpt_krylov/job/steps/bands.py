@@ -115,7 +115,7 @@ class BandsStep(StepKind):
     def run(self, session: Session) -> None:
         request = session.request
         system = checked_system(request, session.team)
-        session.plan_memory(system)
+        session.plan_memory(system, self.footprint(request, system))
         state = load_ground_state(self, session, system)
         sampling = self.sampling(request, system)
         points = np.vstack([sampling.path_points, sampling.mesh_points])

@@ -6,6 +6,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.hamiltonian import Keep
 from aiida_dfpt_krylov.engine.properties.dielectric import solve_fields, tensors_from
 from aiida_dfpt_krylov.engine.properties.elastic import clamped_piezoelectric
 from aiida_dfpt_krylov.engine.properties.phonons import grid_pinning
@@ -20,6 +21,7 @@ from aiida_dfpt_krylov.job.execution.field_mesh import likely_field_system, on_f
 from aiida_dfpt_krylov.job.execution.ground_state import ground_state_results, scf_settings
 from aiida_dfpt_krylov.job.execution.identity import Identity
 from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.memory import MemoryPlan
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response import ResponseStep
 from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
@@ -54,6 +56,9 @@ class DielectricStep(ResponseStep):
         """Semicore electrons make the density steep but hardly move: a unit field changes it by under 1 / bohr^3."""
         return min(super().scale(request, state), float(np.sqrt(state.system.fields.grid_size)))
 
+    def memory(self, request: Request, system: System) -> MemoryPlan:
+        return super().memory(request, likely_field_system(request, system))
+
     def cost(self, request: Request, system: System) -> Cost:
         """On a mesh of its own, it first solves for the bands there."""
         on_mesh = likely_field_system(request, system)
@@ -76,7 +81,8 @@ class DielectricStep(ResponseStep):
             )
         if state.filling.counts:
             return state
-        settings = replace(scf_settings(session.request), smearing="none", temperature=0.0)
+        keep = Keep.projectors if session.team.shelf.allowance == np.inf else Keep.nothing
+        settings = replace(scf_settings(session.request, keep), smearing="none", temperature=0.0)
         session.say("converging the ground state again without smearing")
         result = solve_ground_state(
             state.system, settings, Start(state.density, 1e-4, site_matrices=state.site_matrices)

@@ -24,6 +24,7 @@ from aiida_dfpt_krylov.job.execution.checks import TIGHTEST_SCF, checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.ground_state import scf_settings, store_ground_state
 from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.memory import footprint
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.execution.signature import signature
@@ -97,7 +98,8 @@ class Relaxation:
         self.bondings: list[nearby.Bonding] = []
         self.point = np.zeros(len(self.coordinates))
         self.system = checked_system(self.request, session.team)
-        self.settings = scf_settings(self.request, session.plan_memory(self.system).keep_projectors)
+        needs = footprint(self.request, self.system.crystal, self.system.shape, (len(self.system.kpoints), 0))
+        self.settings = scf_settings(self.request, session.plan_memory(self.system, needs).keep)
         self.start = self._resume()
 
     def run(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
 from aiida_dfpt_krylov.engine.pseudos import functional_warning
+from aiida_dfpt_krylov.engine.scf.coarse_start import coarse_start
 from aiida_dfpt_krylov.engine.scf.filling import RequiredBands
 from aiida_dfpt_krylov.engine.scf.guess import borrow_for_unfolding, transferred, unfolded
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
@@ -36,7 +37,7 @@ class ScfStep(StepKind):
     def run(self, session: Session) -> None:
         request = session.request
         system = checked_system(request, session.team)
-        settings = scf_settings(request, session.plan_memory(system).keep_projectors)
+        settings = scf_settings(request, session.plan_memory(system, self.footprint(request, system)).keep)
         mismatches = (functional_warning(pseudo, system.functional) for pseudo in system.crystal.species)
         session.notices += [Notice("functional_mismatch", text) for text in mismatches if text]
         stored, resumed = session.find_start(signature(request, system))
@@ -44,14 +45,22 @@ class ScfStep(StepKind):
             start = _stored_start(session, system, stored, resumed)
         else:
             start = _from_unit_cell(session, system, settings, stored, resumed)
-        result = solve_ground_state(system, settings, start, _observer(session, system, settings))
+        spent = 0
+        if request.scf.two_level and start.density is None:
+            start, spent = coarse_start(system, settings)
+        result = solve_ground_state(system, settings, start, _observer(session, system, settings, spent=spent))
         session.arrays["density"] = system.fields.to_grid(result.state.density, np.float64)
         store_ground_state(session, request, result, settings, session.results["residual"])
 
 
-def _observer(session: Session, system: System, settings: ScfSettings, cells: int = 1) -> Callable[[Iteration], None]:
-    """Records each iteration. The final cell holds `cells` copies of the system that is iterated."""
-    before = session.history[-1]["hamiltonian_applications"] if session.history else 0
+def _observer(
+    session: Session, system: System, settings: ScfSettings, cells: int = 1, spent: int = 0
+) -> Callable[[Iteration], None]:
+    """Records each iteration. The final cell holds `cells` copies of the system that is iterated.
+
+    `spent` are the applications of H that its start took.
+    """
+    before = session.history[-1]["hamiltonian_applications"] if session.history else spent
     waves = storage.pack_waves(system.fields.waves) | _sampled_cell(system)
 
     def observe(step: Iteration) -> None:

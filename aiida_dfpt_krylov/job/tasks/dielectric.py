@@ -188,7 +188,8 @@ class DielectricTask(Task[FieldSteps]):
 
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         return {
-            "response": with_field_mesh(job, protocol) | {"tolerance": field_tolerance(job, protocol)},
+            "response": with_field_mesh(job, protocol)
+            | {"tolerance": field_tolerance(job, protocol), "two_level": job.is_two_level},
             "k_mesh_follows_bands": not job.states_k_mesh,
             "companion_tolerance": response_tolerance(job, protocol, "qpoint"),
         }

@@ -13,7 +13,7 @@ from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
 from aiida_dfpt_krylov.job.settings.job import Job
-from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, unfolds_by_symmetry
+from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, solved_qpoints, unfolds_by_symmetry
 from aiida_dfpt_krylov.job.tasks.relax import relaxed
 from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
@@ -230,10 +230,15 @@ def _following(centre: Run[PhononSteps], nearer: Run[PhononSteps], step: Step) -
         if np.abs(charges - charges.mean(axis=0)).max() <= NONPOLAR_CHARGE:
             return None
     twin = nearer.steps.get(step.name)
-    return replace(step, start_from=twin.name) if twin and step.ground_state else step
+    return replace(step, start_from=twin.name) if twin and step.ground_state and step.request.kind != "qmesh" else step
 
 
 def _is_plainly_unstable(phonons: PhononSteps) -> bool:
     """Whether no other volume is worth computing. Gamma is left out, as its raw acoustic modes may be imaginary."""
-    off_gamma = [step for step in phonons.responses if any(step.request.qpoint or ()) and step.outcome]
-    return any(min(step.results["frequencies_thz"]) < _PLAINLY_UNSTABLE_THZ for step in off_gamma)
+    solved = [
+        one
+        for step in phonons.responses
+        if step.outcome and not phonons.route.supercell
+        for one in solved_qpoints(step)
+    ]
+    return any(any(q) and min(frequencies) < _PLAINLY_UNSTABLE_THZ for q, _, frequencies in solved)

@@ -7,16 +7,25 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.protocol.meshes import MeshUse, finer_q_mesh, likely_direct_gap_ha, q_mesh
+from aiida_dfpt_krylov.job.protocol.meshes import (
+    MeshUse,
+    finer_q_mesh,
+    found_direct_gap_ha,
+    likely_direct_gap_ha,
+    q_mesh,
+)
 from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
+from aiida_dfpt_krylov.job.protocol.two_levels import cheaper_q_mesh, k_meshes
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, numbers
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
-from aiida_dfpt_krylov.job.settings.sections import QMesh, Supercell
+from aiida_dfpt_krylov.job.settings.sections import Centrings, QMesh, Supercell, is_absent
 from aiida_dfpt_krylov.job.steps import StepRequest
+from aiida_dfpt_krylov.job.steps.qmesh import Grid, TwoLevels
 from aiida_dfpt_krylov.job.tasks import dielectric
 from aiida_dfpt_krylov.job.tasks.measures import (
     EPSILON,
@@ -47,15 +56,33 @@ class Phonons(Section):
     qmesh: QMesh | None = Field(
         None, description="Bands, DOS and thermal properties, from DFPT on the irreducible q of this mesh."
     )
+    centrings: Centrings | None = Field(
+        None,
+        description="With `qmesh`: further lattice points of its supercell, in units of the cell's axes. Only the q "
+        "that this smaller, non-diagonal supercell holds are computed, and the rest of the mesh is interpolated. "
+        "Default: the protocol's, on its own q mesh with `response.two_level`.",
+        exclude_if=is_absent,
+    )
     supercell: Supercell | None = Field(
         None, description="The same, from Dyson solves on the irreducible displacements of this supercell."
     )
 
     @model_validator(mode="after")
     def _one_route(self) -> Self:
-        if len(self.model_dump(exclude_none=True)) != 1:
+        if len(self.model_dump(exclude_none=True, exclude={"centrings"})) != 1:
             raise ValueError("give exactly one of qpoints, qmesh and supercell")
+        if self.centrings and not self.qmesh:
+            raise ValueError("centrings belong to a qmesh; give one, or remove them")
+        if self.centrings and len(self.mesh.points()) * (len(self.centrings) + 1) != prod(self.mesh.sizes):
+            raise ValueError(
+                "centrings must be all the further lattice points within the supercell of qmesh, each once"
+            )
         return self
+
+    @property
+    def mesh(self) -> CentredMesh:
+        """The q that are computed, on the route of `qmesh`."""
+        return CentredMesh(self.qmesh or (), centrings=tuple(self.centrings or ()))
 
 
 def _frequency_rows(results: Results) -> Sequence[str]:
@@ -197,6 +224,8 @@ THERMAL_FIGURES = (
 )
 
 
+_LOOSER_ON_TWO_LEVELS = 30
+"""Than the tolerance of one q. The pass corrects for both errors, and is repeated if they are too large."""
 _NO_TENSORS = Notice(
     "metallic",
     "The crystal came out metallic, so it has no dielectric tensor, Born charges or LO-TO splitting. LDA and GGA also "
@@ -209,7 +238,7 @@ class PhononSteps(NamedTuple):
     scf: Step
     field: Step | None
     responses: list[Step]
-    """One for each q, or for each displacement in the supercell."""
+    """One for each q, or one for all q on two levels, or one for each displacement in the supercell."""
 
 
 class PhononsTask(Task[PhononSteps]):
@@ -226,7 +255,16 @@ class PhononsTask(Task[PhononSteps]):
         return self.own(job) is not None
 
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
-        route = self.own(job) or Phonons.parse({"qmesh": q_mesh(job, structure, protocol)})
+        route = self.own(job) or _protocols_route(job, structure, protocol)
+        if job.response.get("two_level") and (
+            job.states_k_mesh or job.accuracy or prod(job.supercell) > 1 or not route.qmesh
+        ):
+            raise InputError(
+                "response.two_level chooses its own k meshes for a q mesh of the input cell, so it works with none of "
+                "a stated k mesh, `accuracy`, a supercell and phonons.qpoints; remove the one or the other"
+            )
+        if route.centrings and (structure.is_sheet or job.model.get("two_dimensional")):
+            raise InputError("phonons.centrings do not work for a sheet; remove them")
         if route.supercell and job.accuracy:
             raise InputError("accuracy does not work with a supercell; remove `phonons.supercell`")
         tolerance = response_tolerance(job, protocol, "supercell" if route.supercell else "qpoint")
@@ -239,13 +277,15 @@ class PhononsTask(Task[PhononSteps]):
             notices = uneven_mesh_notices(final, final.magnetic_moments, mesh)
         return {
             self.name: route,
-            "response": response | {"tolerance": tolerance},
+            "response": response | {"tolerance": tolerance, "two_level": job.is_two_level and bool(route.qmesh)},
             "k_mesh_follows_bands": not job.states_k_mesh,
             "companion_tolerance": dielectric.field_tolerance(job, protocol),
             **notice_keys(notices),
         }
 
     def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:
+        if dict(chosen["response"]).get("two_level"):  # The ground state's mesh need not hold any q.
+            return MeshUse("phonons", (1, 1, 1))
         return MeshUse("phonons", chosen[self.name].qmesh or chosen[self.name].supercell)
 
     def measures(self) -> tuple[Measure | Ladder, ...]:
@@ -258,9 +298,12 @@ class PhononsTask(Task[PhononSteps]):
             field = run.step("dielectric", request, scf, needs_gap=True)
         if route.supercell is not None:
             return PhononSteps(route, scf, field, _supercell_steps(run, scf, route.supercell))
+        qpoints = route.qpoints or _irreducible_qpoints(scf.request, route)
+        if settings.response and settings.response.two_level and route.qmesh:
+            return PhononSteps(route, scf, field, [run.step("qmesh", _on_two_levels(run, scf, route, qpoints), scf)])
         at_q = [
             run.step(f"qpoint_{index}", response_request(settings, scf.request, "qpoint", qpoint), scf)
-            for index, qpoint in enumerate(route.qpoints or _irreducible_qpoints(scf.request, route.qmesh))
+            for index, qpoint in enumerate(qpoints)
         ]
         return PhononSteps(route, scf, field, at_q)
 
@@ -269,6 +312,37 @@ class PhononsTask(Task[PhononSteps]):
         found = _at_given_qpoints(held.responses) if held.route.qpoints else _in_the_zone(held)
         is_a_surprise = held.field and not held.field.outcome and likely_direct_gap_ha(scf.structure.elements)
         return found.extended({"phonon_kpoints": list(scf.basis.kpoints)}, {}, [_NO_TENSORS] if is_a_surprise else [])
+
+
+def _protocols_route(job: Job, structure: Structure, protocol: Values) -> Phonons:
+    sizes = q_mesh(job, structure, protocol)
+    if not job.is_two_level:
+        return Phonons.parse({"qmesh": sizes})
+    mesh = cheaper_q_mesh(structure, protocol, sizes)
+    return Phonons.parse({"qmesh": mesh.sizes, "centrings": list(mesh.centrings) or None})
+
+
+def _on_two_levels(run: Run[Any], scf: Step, route: Phonons, qpoints: list[Any]) -> StepRequest:
+    """The meshes follow the ground state's gap, and a guess of it until that is known."""
+    settings, protocol, structure = run.settings, run.protocol, run.settings.structure
+    assert settings.response is not None
+    gap = found_direct_gap_ha(scf.results) if scf.outcome else likely_direct_gap_ha(structure.elements)
+    mesh, dense = k_meshes(structure, protocol, route.mesh, gap)
+    own = TwoLevels.parse(
+        {name: protocol[name] for name in ("wide_temperature_ha", "largest_correction_thz")}
+        | {"qpoints": qpoints, "kpoints": Grid.of(mesh), "dense_kpoints": dense and Grid.of(dense)}
+        | {"coarse_error": protocol["coarse_k_error" if gap else "metal_coarse_k_error"]}
+    )
+    response = settings.response.changed(tolerance=_LOOSER_ON_TWO_LEVELS * settings.response.tolerance)
+    return scf.request.changed(kind="qmesh", response=response, own_settings=own.plain())
+
+
+def solved_qpoints(step: Step) -> list[tuple[list[float], np.ndarray, list[float]]]:
+    """The q of a finished `qpoint` or `qmesh` step, each with its force constants and its frequencies."""
+    if step.request.kind == "qmesh":
+        found = step.results["qpoints"], step.arrays["force_constants"], step.results["frequencies_thz"]
+        return list(zip(*found, strict=True))
+    return [(list(step.request.qpoint or ()), step.arrays["force_constants"], step.results["frequencies_thz"])]
 
 
 def _in_the_zone(held: PhononSteps) -> TaskResult:
@@ -284,9 +358,11 @@ def _in_the_zone(held: PhononSteps) -> TaskResult:
         pinning = field.arrays.get("grid_pinning") if field else None
         found = phonons.from_supercell(*crystal, route.supercell, moved, forces, *rest, pinning)
     else:
-        qpoints = [list(step.request.qpoint or ()) for step in solves]
-        constants, pinning = [step.arrays["force_constants"] for step in solves], solves[0].arrays.get("grid_pinning")
-        found = phonons.from_qmesh(*crystal, route.qmesh or (), qpoints, constants, *rest, pinning)
+        qpoints, constants, _ = zip(*(one for step in solves for one in solved_qpoints(step)), strict=True)
+        pinning = solves[0].arrays.get("grid_pinning")
+        found = phonons.from_qmesh(
+            *crystal, route.qmesh or (), qpoints, constants, *rest, pinning, route.centrings or ()
+        )
     return TaskResult(found.results, found.arrays, found.phonopy_yaml)
 
 
@@ -313,10 +389,11 @@ def unfolds_by_symmetry(scf: StepRequest) -> bool:
     return scf.basis.symmetry and np.allclose(images, images.round())
 
 
-def _irreducible_qpoints(scf: StepRequest, qmesh: Any) -> list[Any]:
+def _irreducible_qpoints(scf: StepRequest, route: Phonons) -> list[Any]:
     from aiida_dfpt_krylov.analysis.phonons import irreducible_qpoints
 
-    return irreducible_qpoints(scf.final_structure(), scf.final_moments(), qmesh, symmetry=unfolds_by_symmetry(scf))
+    crystal = scf.final_structure(), scf.final_moments()
+    return irreducible_qpoints(*crystal, route.qmesh or (), unfolds_by_symmetry(scf), route.centrings or ())
 
 
 def _supercell_steps(run: Run[Any], start: Step, supercell: tuple[int, int, int]) -> list[Step]:

@@ -1,0 +1,34 @@
+"""The bands that take part in a response, and the sums over them that are the same at every q."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..scf.filling import RequiredBands
+from ..scf.ground_state import weighted_unknowns
+from ..scf.library import BandLibrary
+
+
+@dataclass(frozen=True, eq=False)
+class RespondingBands:
+    library: BandLibrary
+    needs: list[RequiredBands]
+    """For each spin, the orbitals that get a Sternheimer equation."""
+
+    @cached_property
+    def sums(self) -> np.ndarray:
+        """The sum of w |psi|^2 over those orbitals, and the density of states at the Fermi level at each point."""
+        library, system, parts = self.library, self.library.system, []
+        for index in system.team.mine(len(library.state.weights) * len(self.needs)):
+            k, spin = divmod(index, len(self.needs))
+            bands, weight = library.entries[index].bands, library.state.weights[k]
+            slopes = library.state.filling.slopes(bands.energies[: self.needs[spin].of(bands.energies)])
+            parts.append((spin, bands, weight * np.array([np.ones_like(slopes), -system.capacity * slopes])))
+        return weighted_unknowns(system, parts, 2)
+
+    @property
+    def states_at_fermi_level(self) -> float:
+        """Per Hartree and cell."""
+        system = self.library.system
+        return float(self.sums[1][:, system.fields.origin].real.sum()) * system.crystal.volume

@@ -1,0 +1,58 @@
+"""A whole first-order potential, bare and induced: as one class of k-points sees it, and as it is stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..basis.fields import FieldBasis
+from ..basis.symmetrizer import FieldSymmetrizer
+from ..system import System
+from ..transforms.orbitals import packed_grid
+from ..unknowns import Unknowns
+from .mixtures import Mixtures
+from .perturbations import Displacements
+from .problem import DysonProblem
+
+
+class ScreenedPotential:
+    """`potential` is [perturbation, spin, wave], joined with its site matrices."""
+
+    def __init__(
+        self, basis: FieldBasis, unknowns: Unknowns, potential: np.ndarray, mixtures: Mixtures, dtype: type
+    ) -> None:
+        grid, weights = packed_grid(basis.shape, dtype), mixtures.coefficients.T
+        self.on_grid = grid.zeros((potential.shape[1], mixtures.count))
+        """[spin, mixture], packed."""
+        for number, row in enumerate(weights):  # One at a time, as a large crystal has many and a large grid.
+            fields = unknowns.fields(np.tensordot(row.astype(potential.dtype), potential, 1))
+            self.on_grid[:, number] = grid.pack(basis.to_grid(fields / basis.grid_size, dtype))
+        matrices = unknowns.matrices(potential)
+        self.on_sites = None if matrices is None else np.tensordot(weights, matrices, 1)
+        """[mixture, spin, site, m, m']"""
+
+
+class CompactPotential(NamedTuple):
+    """The self-consistent local potentials of all displacements at one q, as the few mixtures that symmetry needs."""
+
+    q: np.ndarray
+    miller: np.ndarray
+    displacements: np.ndarray
+    """[3N, mixture]"""
+    values: np.ndarray
+    """[mixture, spin, wave], joined with their site matrices."""
+
+    @classmethod
+    def of(cls, problem: DysonProblem, block: Displacements, potential: np.ndarray) -> "CompactPotential":
+        coefficients = Mixtures.under(problem.group, block.representation).coefficients
+        values = np.tensordot(coefficients.T.astype(potential.dtype), potential, 1).astype(np.complex64, copy=False)
+        return cls(problem.basis.q, problem.basis.waves.miller.astype(np.int16), block.patterns @ coefficients, values)
+
+    def expanded(self, system: System) -> np.ndarray:
+        """[3N, spin, wave], for each atom along each axis, in the waves of `system.fields_at(q)`."""
+        group, basis = system.symmetry.keeping_point(self.q), system.fields_at(self.q)
+        group, axes = group if self.q.any() else group.with_time_reversal(), np.eye(len(self.displacements))
+        if not np.array_equal(self.miller, basis.waves.miller):
+            raise ValueError("This potential is of another cell or cutoff.")
+        representation = np.array([group.move_patterns(g, self.q, axes) for g in range(len(group))])
+        spread = np.tensordot(self.displacements.conj(), self.values, 1)
+        return system.unknowns.symmetrized(FieldSymmetrizer(group, basis.waves), spread, representation)

@@ -1,0 +1,64 @@
+"""The meshes that a protocol chooses for phonons on two levels of k-points."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
+from aiida_dfpt_krylov.engine.basis.kpoints import special_points
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
+from aiida_dfpt_krylov.job.protocol.meshes import likely_direct_gap_ha, phonon_range
+from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smallest_mesh
+from aiida_dfpt_krylov.job.protocol.values import Values
+from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.symmetry import rotations
+from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
+
+_SLACK = 1.1
+"""A mesh may fall this far short of its range: the next one has at least twice the points."""
+
+
+def cheaper_q_mesh(structure: Structure, protocol: Values, sizes: Sequence[int]) -> CentredMesh:
+    """The fewest q with the special points of the mesh `sizes`, and with its range or that which an insulator needs."""
+    diagonal, cell, periodic = CentredMesh(tuple(sizes)), structure.cell_bohr, (~vacuum_axes(structure)).tolist()
+    if not all(periodic):
+        return diagonal
+    turns, reach = rotations(structure), range_of(diagonal, cell, periodic) - 1e-6
+    if likely_direct_gap_ha(structure.elements):
+        reach = min(reach, protocol["insulator_q_range_angstrom"] / ANGSTROM_PER_BOHR)
+    special = special_points(turns, 6)
+    found = smallest_mesh(cell, turns, periodic, reach, special[diagonal.holds(special)])
+    return found if found and len(found.points()) < len(diagonal.points()) else diagonal
+
+
+def k_meshes(
+    structure: Structure, protocol: Values, qmesh: CentredMesh, direct_gap_ha: float
+) -> tuple[CentredMesh, CentredMesh | None]:
+    """That of the Sternheimer equations, and a denser one for the transitions near the gap if they need it."""
+    dense = phonon_range(structure, protocol, direct_gap_ha)
+    if direct_gap_ha:
+        dense /= _SLACK
+    else:
+        dense = max(dense, protocol["metal_window_range_angstrom"] / ANGSTROM_PER_BOHR)
+    least = min(
+        dense, protocol[f"{'insulator' if direct_gap_ha else 'metal'}_sternheimer_range_angstrom"] / ANGSTROM_PER_BOHR
+    )
+    stored = structure.model_dump_json()
+    # A metal's dense mesh stays on Gamma, so that it sees bands that cross at a special point.
+    first, second = _holding(stored, qmesh, least, True), _holding(stored, qmesh, dense, bool(direct_gap_ha))
+    return (first, second) if len(second.points()) > len(first.points()) else (second, None)
+
+
+@lru_cache(maxsize=64)
+def _holding(stored_structure: str, qmesh: CentredMesh, reach: float, shift: bool) -> CentredMesh:
+    """The plan is made again after every step, so this is cached."""
+    structure = Structure.model_validate_json(stored_structure)
+    cell, periodic = structure.cell_bohr, (~vacuum_axes(structure) | np.greater(qmesh.sizes, 1)).tolist()
+    turns = rotations(
+        structure.model_copy(update={"masses_amu": [1.0] * len(structure.symbols), "oxidation_states": None})
+    )
+    if (mesh := smallest_mesh(cell, turns, periodic, reach, qmesh.points())) is None:
+        raise InputError(f"no k mesh of a usable size holds the q mesh {list(qmesh.sizes)}; give basis.kpoints")
+    return shifted(mesh, cell, turns, periodic) if shift else mesh
