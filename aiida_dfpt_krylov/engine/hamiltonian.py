@@ -72,7 +72,7 @@ class KpointHamiltonian:
 
     @cached_property
     def real_form(self) -> RealForm | None:
-        return RealForm.of(self._symmetry, self.waves)
+        return RealForm.of(self._symmetry, self.waves, self.dtype)
 
     @property
     def _nonlocal(self) -> Any:

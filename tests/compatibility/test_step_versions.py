@@ -25,6 +25,11 @@ CASES = {
     "bands": ({"task": "bands", "protocol": "fast"}, ["indirect_gap_ev", "direct_gap_ev", "energy_zero_ev"]),
     "dyson": ({"task": "dyson"}, ["delta_rho_norm", "delta_forces_ha_bohr"]),
     "qpoint": ({"task": "phonons", "phonons": {"qpoints": [[0.5, 0.25, 0]]}}, ["frequencies_thz"]),
+    "qmesh": (
+        {"task": "phonons", "phonons": {"qmesh": [2, 1, 1]}, "basis": {"ecut_ha": 4}, "protocol": "fast"}
+        | {"response": {"tolerance": 1e-5, "two_level": True}},
+        ["frequencies_thz"],
+    ),
     "dielectric": (
         {"task": "dielectric", **FIELD},
         ["field_kpoints", "epsilon_infinity", "born_charges", "piezoelectric_clamped_c_m2"],

@@ -65,11 +65,11 @@ def test_fewer_equations_give_each_perturbations_sum_over_states_within_the_erro
 def test_the_orbital_responses_unfold_to_those_solved_one_by_one(name, q):
     problem, block = response(name, q)
     chi0, tolerances = problem.chi0, problem.chi0.tolerances_for(1e-9)
-    mixed, apart = WarmStart(), WarmStart(mixtures=[Mixtures(len(block))] * len(chi0.classes))
+    mixed, apart = WarmStart(), WarmStart(mixtures=[Mixtures(len(block))] * len(chi0.stabilizers))
     for warm in (mixed, apart):
         chi0.apply(0 * block.potential, block, tolerances, with_bare=True, warm=warm)
     for pair in chi0.pairs:
-        found, expected = mixed.pairs[pair], apart.pairs[pair]
+        found, expected = mixed.pairs[pair.key], apart.pairs[pair.key]
         change = found.mixtures.unfolded(pair, found.solutions) - expected.solutions
         assert np.abs(pair.occupations[:, None, None] * change).max() < 1e-8
 

@@ -3,6 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from aiida_dfpt_krylov.engine.hamiltonian import Keep
 from aiida_dfpt_krylov.engine.properties.dielectric import dielectric_tensors
 from aiida_dfpt_krylov.engine.properties.forces import gradient_change
 from aiida_dfpt_krylov.engine.properties.phonons import force_constants, vibrations
@@ -73,10 +74,11 @@ def test_force_constants_are_variational(strategy):
     np.testing.assert_allclose(constants_at(result, q, tolerance=5e-3, strategy=strategy), exact, atol=1e-5)
 
 
-def test_small_blocks_without_kept_projectors_give_the_same():
+@pytest.mark.parametrize("keep", [Keep.tables, Keep.nothing])
+def test_small_blocks_that_keep_less_give_the_same(keep):
     result = ground_state("metal")
     whole = constants_at(result, GAMMA)
-    np.testing.assert_allclose(constants_at(result, GAMMA, 2, keep_projectors=False), whole, atol=1e-7)
+    np.testing.assert_allclose(constants_at(result, GAMMA, 2, keep=keep), whole, atol=1e-7)
 
 
 class LongWave(Perturbations):

@@ -110,3 +110,22 @@ def test_incomplete_responses_are_refused():
     move = {"atom": 0, "vector": [1, 0, 0]}
     with pytest.raises(InputError, match="all three axes"):
         phonons.from_supercell(model.structure, None, mesh, [move], [model.delta_forces(mesh, **move)], None)
+
+
+@pytest.mark.parametrize("charges", [None, [1.2, -1.2]], ids=["springs", "and charges"])
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_centred_mesh_gives_the_bands_of_forces_within_its_range(charges, skewed):
+    atoms = bulk("NaCl", "rocksalt", a=5.6)
+    centring = np.array([2, 2, 2])
+    if skewed:
+        change = np.array([[1, 0, 0], [-1, 1, 0], [0, 0, -1]])
+        atoms.set_cell(change @ atoms.cell.array)
+        centring = np.rint(centring @ np.linalg.inv(change)).astype(int) % 4
+    model, mesh, centrings = Springs(atoms, 4.0, charges=charges, epsilon=2.5), (4, 4, 4), [centring.tolist()]
+    qpoints = phonons.irreducible_qpoints(model.structure, None, mesh, centrings=centrings)
+    constants = [model.constants(q) for q in qpoints]
+    found = phonons.from_qmesh(model.structure, None, mesh, qpoints, constants, model.dielectric(), centrings=centrings)
+    assert len(qpoints) == 6 < len(phonons.irreducible_qpoints(model.structure, None, mesh))
+    places = [place for place, q in enumerate(found.arrays["band_qpoints"]) if place % 40 == 7]
+    expected = [model.frequencies(q) for q in found.arrays["band_qpoints"][places]]
+    np.testing.assert_allclose(found.arrays["band_frequencies_thz"][places], expected, atol=2e-3)

@@ -24,14 +24,15 @@ class RealForm:
     """None if each wave is its own, as under inversion times time reversal."""
 
     @classmethod
-    def of(cls, group: Symmetry, waves: Waves) -> "RealForm | None":
+    def of(cls, group: Symmetry, waves: Waves, dtype: type = np.complex128) -> "RealForm | None":
         candidates = np.flatnonzero(group.reverses_time & group.keeps(waves.point))
         turns, own = group.reciprocal_rotations[candidates], np.arange(len(waves))
         for operation in candidates[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]:
             images, factors = group.move_orbitals(operation, waves, np.ones(len(waves), complex), waves.point)
             partners = waves.find(images.miller)
             if (partners[partners] == own).all() and np.abs(factors - factors[partners]).max() < 1e-12:
-                return cls(np.sqrt(factors)[np.minimum(own, partners)], None if (partners == own).all() else partners)
+                phases = np.sqrt(factors)[np.minimum(own, partners)]
+                return cls(phases.astype(dtype), None if (partners == own).all() else partners)
         return None
 
     def orbitals(self, coordinates: np.ndarray) -> np.ndarray:
@@ -57,7 +58,7 @@ class RealForm:
     def in_pairs(self, apply: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
         """An operator that has the symmetry, times real rows."""
         half = len(rows) // 2
-        packed = rows[half:].astype(complex)
+        packed = rows[half:].astype(self.phases.dtype)
         packed.imag[:half] = rows[:half]
         images = self.coordinates(apply(self.orbitals(packed)))
         return np.concatenate([images.imag[:half], images.real])

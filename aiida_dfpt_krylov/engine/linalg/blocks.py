@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas
 
-_GEMM = {"D": blas.zgemm, "F": blas.cgemm, "d": blas.dgemm}
+_GEMM = {"D": blas.zgemm, "F": blas.cgemm, "d": blas.dgemm, "f": blas.sgemm}
 
 
 def overlaps(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -26,19 +26,19 @@ def lowest_eigenpairs(
 ) -> Eigenpairs:
     """As many pairs as `guess` has rows. Converged pairs cost no further application.
 
-    A real `guess` keeps all the algebra real, for a real operator.
+    The algebra has the type of `guess`: real for a real operator, or in single precision for a loose tolerance.
 
     `precondition` takes residuals and their vectors; `tolerances` maps the values to the residual norms allowed.
     """
     count, dimension = guess.shape
     capacity = min(_SUBSPACE_BLOCKS * count, dimension)
-    basis = np.empty((capacity, dimension), np.result_type(guess, float))
+    basis = np.empty((capacity, dimension), np.result_type(guess, np.float32))
     images = np.empty_like(basis)
     projected = np.zeros((capacity, capacity), basis.dtype)
     new = _orthonormal_complement(guess, basis[:0])
     if len(new) < count:
         raise ValueError("The starting vectors are linearly dependent.")
-    size, previous = 0, np.zeros((0, 0))
+    size, previous = 0, np.zeros((0, 0), basis.dtype)
     for _ in range(max_iterations):
         grown = size + len(new)
         basis[size:grown], images[size:grown] = new, apply(new)
@@ -72,7 +72,7 @@ def _orthonormal_complement(vectors: np.ndarray, basis: np.ndarray) -> np.ndarra
     vectors = np.ascontiguousarray(vectors / norms(vectors)[:, None], dtype=basis.dtype)
     for _ in range(3):
         add_combinations(vectors, overlaps(vectors, basis), basis, -1.0)
-        transform = orthonormalizer(vectors, 1e-7)
+        transform = orthonormalizer(vectors, 1e-7 if np.finfo(basis.dtype).bits > 32 else 3e-3)
         vectors = transform @ vectors
         if np.abs(transform).max(initial=0) < 4:  # little cancelled, so little round-off was magnified
             break

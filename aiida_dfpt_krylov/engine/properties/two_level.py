@@ -72,12 +72,13 @@ class TwoLevelPhonons:
         self, state: GroundState, gap: float, response: ResponseSettings, size: float, settings: TwoLevelSettings
     ) -> None:
         self.gap, self.response, self.size, self.settings = gap, response, size, settings
-        system, dtype, self._hamiltonian = state.system, precision(response, size), state.hamiltonian()
+        system, dtype, hamiltonian = state.system, precision(response, size), state.hamiltonian()
         window, self._windows = Window(state.filling.fermi_level, WINDOW_HA), []
 
         def bands_on(mesh: Mesh, filling: Filling, dtype: type) -> GroundState:
-            needs = [window.need] * system.n_spins
-            return _filled(solved_on(state, self._hamiltonian, mesh, needs, BAND_RESIDUAL, dtype), filling)
+            solved, applications = solved_on(state, mesh, [window.need] * system.n_spins, BAND_RESIDUAL, dtype)
+            hamiltonian.applications += applications
+            return _filled(solved, filling)
 
         filling = state.filling
         if settings.dense_mesh:
@@ -88,12 +89,12 @@ class TwoLevelPhonons:
                 filling = replace(filling, smearing="cold", temperature=settings.wide_temperature)
         # With the whole window known, the Sternheimer equations need half the iterations.
         self.state = bands_on(settings.mesh, filling, dtype)
-        self.bands = responding_bands(self.state, self._hamiltonian, np.zeros((0, 3)), response, size)
+        self.bands = responding_bands(self.state, hamiltonian, np.zeros((0, 3)), response, size)
         self.bands.library.replicate(dtype)
         if self._windows:
             self._windows.append(WindowSum(self.bands.library, window))
         self._problem: DysonProblem | None = None
-        self._earlier_applications = int(system.team.sum(self._hamiltonian.applications))
+        self._earlier_applications = int(system.team.sum(hamiltonian.applications))
 
     @property
     def applications(self) -> int:

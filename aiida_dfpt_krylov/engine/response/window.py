@@ -19,7 +19,7 @@ from .mixtures import Mixtures, stabilizer_classes
 from .perturbations import Displacements
 from .screened import ScreenedPotential
 
-BAND_RESIDUAL = 2e-3
+BAND_RESIDUAL = 4e-4
 _EMPTY_BELOW = 1e-5
 _BATCH_BYTES = 2**22
 

@@ -14,6 +14,7 @@ from ..terms.kinetic import damping, kinetic_energies
 from .filling import RequiredBands
 
 TIGHTEST_RESIDUAL = 3e-13
+TIGHTEST_SINGLE_RESIDUAL = 2e-4
 _TIGHTEST_REAL_RESIDUAL = 1e-10  # Round-off breaks the symmetry that makes H real.
 _FIRST_EXTRA_RESIDUAL = 1e-3
 _OTHER_EXTRA_RESIDUAL = 3e-2
@@ -93,6 +94,7 @@ def solve_bands(
         count = min(count, len(waves))
         if count > len(guess):
             guess = np.vstack([guess, random_orbitals(waves, count)[len(guess) :]])
+        guess = guess.astype(block.dtype, copy=False)
         found = lowest_eigenpairs(
             partial(real.in_pairs, apply) if real else apply,
             precondition,
@@ -103,5 +105,5 @@ def solve_bands(
         needed = need.of(found.values)
         if needed + 3 <= count or count == len(waves):
             block.release()
-            return Bands(waves, found.values, guess, found.residuals)
+            return Bands(waves, found.values.astype(float), guess, found.residuals.astype(float))
         count = with_extra_bands(needed)

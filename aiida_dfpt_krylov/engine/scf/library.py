@@ -147,7 +147,7 @@ class BandLibrary:
         if team.size == 1 or self._is_replicated:
             yield from team.shelf.each(items)
             return
-        at_once = max(1, _BORROWED_BYTES_AT_ONCE // max(entry.bands.orbital_bytes for entry in self.entries))
+        at_once = max(1, _BORROWED_BYTES_AT_ONCE // max(1, *(entry.bands.orbital_bytes for entry in self.entries)))
         for first in range(0, max(team.gather(len(items))), at_once):
             self.borrow(place for item in items[first : first + at_once] for place in places_of(item))
             yield from team.shelf.each(items[first : first + at_once])

@@ -9,7 +9,7 @@ from ..basis.waves import Waves
 from ..errors import StalledError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
 from ..linalg.blocks import norms
-from .bands import Bands, random_orbitals, share_levels, solve_bands, with_extra_bands
+from .bands import TIGHTEST_SINGLE_RESIDUAL, Bands, random_orbitals, share_levels, solve_bands, with_extra_bands
 from .filling import RequiredBands
 from .ground_state import GroundState
 from .library import BandLibrary
@@ -51,31 +51,56 @@ def on_mesh(state: GroundState, mesh: Mesh, tolerance: float) -> GroundState:
     """An insulator's density and potential as they are, with its bands on a mesh that has its symmetry."""
     needs = list(map(RequiredBands, state.filling.counts))
     if not state.has_orbitals:
-        return solved_on(state, state.hamiltonian(), mesh, needs, tolerance, np.complex128)
+        return solved_on(state, mesh, needs, tolerance)[0]
     system, library = state.system.with_mesh(mesh), BandLibrary(state)
     library.prepare(state.hamiltonian(), system.kpoints, needs, tolerance)
     return replace(state, system=system, weights=system.weights, bands=library.bands_at(system.kpoints))
 
 
+class RoughBands:
+    """Solves for bands from nothing, in single precision. Each k-point starts from the one before it."""
+
+    def __init__(self, hamiltonian: Hamiltonian, needs: list[RequiredBands], tolerance: float) -> None:
+        self.hamiltonian, self.needs, self.tolerance = hamiltonian, needs, max(tolerance, TIGHTEST_SINGLE_RESIDUAL)
+        self._previous: dict[int, Bands] = {}
+
+    def at(self, waves: Waves, spin: int) -> Bands:
+        system, need, previous = self.hamiltonian.system, self.needs[spin], self._previous.get(spin)
+        count = need.of(previous.energies) if previous else max(need.lowest, int(system.crystal.n_electrons / 2))
+        guess = _following(previous, waves, min(with_extra_bands(count), len(waves)))
+        block = KpointHamiltonian(system, waves, self.hamiltonian.dtype)
+        self._previous[spin] = solve_bands(self.hamiltonian, block, spin, guess, need, self.tolerance)
+        return self._previous[spin]
+
+
 def solved_on(
-    state: GroundState, hamiltonian: Hamiltonian, mesh: Mesh, needs: list[RequiredBands], tolerance: float, dtype: type
-) -> GroundState:
-    """The same for any crystal, from the state's `hamiltonian` alone. The filling stays, and orbitals get `dtype`."""
-    system = state.system.with_mesh(mesh)
-    team, n_spins, mine = system.team, system.n_spins, {}
-    previous: dict[int, Bands] = {}
+    state: GroundState, mesh: Mesh, needs: list[RequiredBands], tolerance: float, dtype: type = np.complex128
+) -> tuple[GroundState, int]:
+    """Any crystal's bands on a mesh, from its potential alone, and this process's applications of H for them.
+
+    The filling stays, and the orbitals are kept as `dtype`.
+    """
+    system, exact = state.system.with_mesh(mesh), state.hamiltonian()
+    team, n_spins, mine, rough = (
+        system.team,
+        system.n_spins,
+        {},
+        RoughBands(state.hamiltonian(np.complex64), needs, tolerance),
+    )
     for index in team.mine(len(system.kpoints) * n_spins):
         k, spin = divmod(index, n_spins)
-        block, known = KpointHamiltonian(system, system.waves_at(system.kpoints[k])), previous.get(spin)
-        count = with_extra_bands(needs[spin].of((known or state.bands[0][spin]).energies))
-        guess = _following(known, block.waves, min(count, len(block.waves)))
-        previous[spin] = solve_bands(hamiltonian, block, spin, guess, needs[spin], tolerance)
-        mine[index] = previous[spin].shelved(team.shelf, dtype)
+        bands = rough.at(system.waves_at(system.kpoints[k]), spin)
+        if dtype is np.complex128 or not bands.satisfy(needs[spin], tolerance):
+            bands = solve_bands(
+                exact, KpointHamiltonian(system, bands.waves), spin, bands.orbitals, needs[spin], tolerance
+            )
+        mine[index] = bands.shelved(team.shelf, dtype)
     everyone = share_levels(team, mine)
     if not all(bands.satisfy(needs[index % n_spins], 10 * tolerance) for index, bands in enumerate(everyone)):
         raise StalledError(f"The bands did not reach a residual of {tolerance:.0e}. Loosen response.tolerance.")
     by_point = [everyone[first : first + n_spins] for first in range(0, len(everyone), n_spins)]
-    return replace(state, system=system, weights=system.weights, bands=by_point, has_orbitals=True)
+    solved = replace(state, system=system, weights=system.weights, bands=by_point, has_orbitals=True)
+    return solved, exact.applications + rough.hamiltonian.applications
 
 
 def with_orbitals(state: GroundState, occupation_threshold: float, tolerance: float) -> GroundState:
@@ -83,7 +108,7 @@ def with_orbitals(state: GroundState, occupation_threshold: float, tolerance: fl
     if state.has_orbitals:
         return state
     needs = [state.filling.need(spin, occupation_threshold) for spin in range(state.system.n_spins)]
-    return solved_on(state, state.hamiltonian(), state.system.mesh, needs, tolerance, np.complex128)
+    return solved_on(state, state.system.mesh, needs, tolerance)[0]
 
 
 def levels_at(hamiltonian: Hamiltonian, points: np.ndarray, count: int, tolerance: float) -> np.ndarray:

@@ -145,12 +145,17 @@ def footprint(
     return Footprint(workers * each_worker, workers * (fields + responses), count, orbitals, sets * one_set, projectors)
 
 
+def memory_aim(request: Request) -> float:
+    """The bytes that a step keeps within if it can."""
+    given = request.resources.memory_gib
+    return given * 2**30 if given else min(world().memory_bytes(), worker_count(request) * DEFAULT_BYTES_PER_CORE)
+
+
 def plan_memory(request: Request, needs: Footprint) -> MemoryPlan:
     """The fastest way that fits. It gives up the projectors, then the other tables, then the orbitals' place in memory,
     and last it solves fewer perturbations at once. Raises MemoryRefusal if nothing fits."""
-    given, workers = request.resources.memory_gib, worker_count(request)
-    budget = given * 2**30 if given else world().memory_bytes()
-    aim = budget if given else min(budget, workers * DEFAULT_BYTES_PER_CORE)
+    given, workers, aim = request.resources.memory_gib, worker_count(request), memory_aim(request)
+    budget = aim if given else world().memory_bytes()
     if (smallest := needs.fixed + min(needs.perturbations, 3) * needs.per_perturbation) > budget:
         machines = "this machine has" if world().size == 1 else "the ranks' machines have"
         source = "resources.memory_gib allows" if given else machines

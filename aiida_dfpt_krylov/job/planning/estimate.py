@@ -1,12 +1,15 @@
 """Dry runs and the time left: what a job would do and cost, without computing or storing anything."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from math import prod
 from typing import Any
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost
+from aiida_dfpt_krylov.job.execution.memory import MemoryRefusal, memory_aim
 from aiida_dfpt_krylov.job.execution.session import duration
 from aiida_dfpt_krylov.job.planning.plan import checked_plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
@@ -23,6 +26,8 @@ _GROWTH_IN_RELAXATION = 1.25
 _COST_OF_ERROR_ESTIMATES = 2.0
 """The cost of a run with `accuracy` in plain runs, if nothing has to be refined."""
 _WORTH_SAYING_SECONDS = 20
+_MOST_ATOMS_PRICED = 300
+_ENOUGH_GIB = 4096
 
 
 def step_cost(step: Step) -> Cost:
@@ -53,12 +58,17 @@ def dry_run(job: Job, settle: Callable[[Job], Settings] = resolve) -> dict[str, 
 
 def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
     """`counted` gathers the steps of all runs, so that a ground state which they share counts once."""
-    steps = checked_plan(settings)
+    try:
+        steps = checked_plan(settings)
+    except MemoryRefusal as refusal:
+        raise MemoryRefusal(f"{refusal}{_price_with_enough_memory(settings)}") from None
     costs = [step_cost(step) for step in steps]
     counted |= {str(step.identity): cost for step, cost in zip(steps, costs, strict=True)}
     estimate = _total(costs)
     estimate["cpu_seconds"] *= _COST_OF_ERROR_ESTIMATES if settings.accuracy else 1
-    estimate["memory_gib"] *= _GROWTH_IN_RELAXATION if settings.relax and settings.relax.cell else 1
+    if settings.relax and settings.relax.cell:  # A step that grows still keeps within its aim, as far as it can.
+        aim = max(memory_aim(step.request) for step in steps) / 2**30
+        estimate["memory_gib"] = min(_GROWTH_IN_RELAXATION * estimate["memory_gib"], max(aim, estimate["memory_gib"]))
     return {
         "task": settings.task,
         "formula": settings.structure.repeat(settings.supercell).formula,
@@ -68,6 +78,17 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
         "estimate": estimate,
         **notice_keys(notices_in(dict(settings))),
     }
+
+
+def _price_with_enough_memory(settings: Settings) -> str:
+    """The end of a refusal's message. It is empty for a cell so large that even finding its symmetry would be slow."""
+    if len(settings.structure.symbols) * prod(settings.supercell) > _MOST_ATOMS_PRICED:
+        return ""
+    roomy = settings.changed(resources=settings.resources.changed(memory_gib=_ENOUGH_GIB))
+    with suppress(InputError):
+        seconds = sum(step_cost(step).cpu_seconds for step in checked_plan(roomy))
+        return f" (with enough memory it would take about {duration(seconds)} of processor time)"
+    return ""
 
 
 def _total(costs: Iterable[Cost]) -> dict[str, float]:

@@ -48,6 +48,8 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
         protocol = tolerances.scaled_protocol(protocol, structure.repeat(job.supercell), files.sources, files.ecut_ha)
     chosen = task.choose(job, structure, protocol)
     scf = {"tolerance": scf_tolerance(job), "two_level": chosen.get("response", {}).get("two_level", False)}
+    if scf["two_level"] and not job.response.get("tolerance"):
+        scf["tolerance"] = protocol["two_level_scf_tolerance"]
     basis = job.basis | {"ecut_ha": files.ecut_ha, "k_spacing_per_angstrom": None}
     basis["kpoints"] = k_mesh(job, structure, protocol, task.mesh_use(chosen))
     basis.setdefault("symmetry_beyond_grid", not states_basis and job.basis.get("symmetry", True))

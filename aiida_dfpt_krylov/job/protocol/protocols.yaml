@@ -11,13 +11,15 @@ balanced:
   q_spacing_per_angstrom: 0.55
   # On two levels, the q mesh and the k meshes are the smallest with these ranges.
   insulator_q_range_angstrom: 13
-  insulator_sternheimer_range_angstrom: 14
-  metal_sternheimer_range_angstrom: 19
+  insulator_sternheimer_spacings: 6.5
+  metal_sternheimer_spacings: 7.5
   metal_window_range_angstrom: 46
   wide_temperature_ha: 0.03
-  coarse_k_error: 0.25
+  coarse_k_error: 0.15
   metal_coarse_k_error: 0.07
-  largest_correction_thz: 0.25
+  largest_correction_thz: 0.2
+  two_level_relative_tolerance: 0.012
+  two_level_scf_tolerance: 1.0e-5
   scf_tolerance: 1.0e-7
   # Force constants from DFPT are variational: their error is of second order in the residual.
   qpoint_tolerance: 5.0e-3
@@ -31,13 +33,15 @@ fast:
   simple_metal_phonon_range_angstrom: 40
   q_spacing_per_angstrom: 0.9
   insulator_q_range_angstrom: 8
-  insulator_sternheimer_range_angstrom: 9
-  metal_sternheimer_range_angstrom: 14
+  insulator_sternheimer_spacings: 4.5
+  metal_sternheimer_spacings: 5.5
   metal_window_range_angstrom: 28
   wide_temperature_ha: 0.04
-  coarse_k_error: 0.35
+  coarse_k_error: 0.3
   metal_coarse_k_error: 0.15
   largest_correction_thz: 0.6
+  two_level_relative_tolerance: 0.02
+  two_level_scf_tolerance: 1.0e-5
   scf_tolerance: 1.0e-6
   qpoint_tolerance: 2.0e-2
   qpoint_relative_tolerance: 1.0e-3
@@ -50,13 +54,15 @@ stringent:
   simple_metal_phonon_range_angstrom: 95
   q_spacing_per_angstrom: 0.4
   insulator_q_range_angstrom: 19
-  insulator_sternheimer_range_angstrom: 22
-  metal_sternheimer_range_angstrom: 32
+  insulator_sternheimer_spacings: 10
+  metal_sternheimer_spacings: 12
   metal_window_range_angstrom: 70
   wide_temperature_ha: 0.02
-  coarse_k_error: 0.08
+  coarse_k_error: 0.05
   metal_coarse_k_error: 0.03
   largest_correction_thz: 0.03
+  two_level_relative_tolerance: 0.002
+  two_level_scf_tolerance: 1.0e-8
   scf_tolerance: 1.0e-9
   qpoint_tolerance: 2.0e-4
   qpoint_relative_tolerance: 0

@@ -7,11 +7,12 @@ import numpy as np
 from aiida_dfpt_krylov.engine.basis.fields import field_radius
 from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
 from aiida_dfpt_krylov.job.protocol.values import Values
-from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.settings.job import Job, Settings
 from aiida_dfpt_krylov.structures.structure import Structure
 
 TIGHTEST_SCF_TOLERANCE = 1e-11
 _MOST_TIMES_LOOSER = 12
+_LOOSER_ON_TWO_LEVELS = 30
 
 
 def scf_tolerance(protocol: Values, tightest_response: float | None) -> float:
@@ -49,3 +50,11 @@ def scaled_protocol(protocol: Values, structure: Structure, pseudos: Mapping[str
     least = protocol["qpoint_tolerance"]
     scaled = protocol["qpoint_relative_tolerance"] * displacement_response_norm(structure, pseudos, ecut_ha)
     return {**protocol, "qpoint_tolerance": float(f"{np.clip(scaled, least, _MOST_TIMES_LOOSER * least):.1g}")}
+
+
+def two_level_tolerance(settings: Settings, protocol: Values) -> float:
+    """Far looser than that of one q. The pass corrects for both its errors, and is repeated if they are too large."""
+    assert settings.response is not None
+    norm = displacement_response_norm(settings.structure, settings.model.pseudos, settings.basis.ecut_ha)
+    loosest = _LOOSER_ON_TWO_LEVELS * settings.response.tolerance
+    return float(f"{min(protocol['two_level_relative_tolerance'] * norm or loosest, loosest):.2g}")

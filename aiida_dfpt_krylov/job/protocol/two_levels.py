@@ -16,6 +16,7 @@ from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
+_WIDEST_SPACING_BOHR = 7.0  # More volume for each atom is vacuum.
 _SLACK = 1.1
 """A mesh may fall this far short of its range: the next one has at least twice the points."""
 
@@ -42,9 +43,9 @@ def k_meshes(
         dense /= _SLACK
     else:
         dense = max(dense, protocol["metal_window_range_angstrom"] / ANGSTROM_PER_BOHR)
-    least = min(
-        dense, protocol[f"{'insulator' if direct_gap_ha else 'metal'}_sternheimer_range_angstrom"] / ANGSTROM_PER_BOHR
-    )
+    # What the window leaves out decays with the spread of the bonds, which goes with the atoms' spacing, not the gap.
+    spacing = min(np.cbrt(abs(np.linalg.det(structure.cell_bohr)) / len(structure.symbols)), _WIDEST_SPACING_BOHR)
+    least = min(dense, spacing * protocol[f"{'insulator' if direct_gap_ha else 'metal'}_sternheimer_spacings"])
     stored = structure.model_dump_json()
     # A metal's dense mesh stays on Gamma, so that it sees bands that cross at a special point.
     first, second = _holding(stored, qmesh, least, True), _holding(stored, qmesh, dense, bool(direct_gap_ha))

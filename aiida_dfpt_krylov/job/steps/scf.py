@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
 from aiida_dfpt_krylov.engine.pseudos import functional_warning
-from aiida_dfpt_krylov.engine.scf.coarse_start import coarse_start
+from aiida_dfpt_krylov.engine.scf.coarse_start import CoarseStart
 from aiida_dfpt_krylov.engine.scf.filling import RequiredBands
 from aiida_dfpt_krylov.engine.scf.guess import borrow_for_unfolding, transferred, unfolded
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
@@ -45,26 +45,27 @@ class ScfStep(StepKind):
             start = _stored_start(session, system, stored, resumed)
         else:
             start = _from_unit_cell(session, system, settings, stored, resumed)
-        spent = 0
+        spent: Callable[[], int] = int
         if request.scf.two_level and start.density is None:
-            start, spent = coarse_start(system, settings)
+            coarse = CoarseStart(system, settings)
+            start, spent = coarse.start, coarse.applications
         result = solve_ground_state(system, settings, start, _observer(session, system, settings, spent=spent))
         session.arrays["density"] = system.fields.to_grid(result.state.density, np.float64)
         store_ground_state(session, request, result, settings, session.results["residual"])
 
 
 def _observer(
-    session: Session, system: System, settings: ScfSettings, cells: int = 1, spent: int = 0
+    session: Session, system: System, settings: ScfSettings, cells: int = 1, spent: Callable[[], int] = int
 ) -> Callable[[Iteration], None]:
     """Records each iteration. The final cell holds `cells` copies of the system that is iterated.
 
-    `spent` are the applications of H that its start took.
+    `spent` gives the applications of H that its start took.
     """
-    before = session.history[-1]["hamiltonian_applications"] if session.history else spent
+    before = session.history[-1]["hamiltonian_applications"] if session.history else 0
     waves = storage.pack_waves(system.fields.waves) | _sampled_cell(system)
 
     def observe(step: Iteration) -> None:
-        number, applications = len(session.history) + 1, int(before + step.applications)
+        number, applications = len(session.history) + 1, int(before + spent() + step.applications)
         energy, residual = cells * step.energy, float(np.sqrt(cells) * step.residual)
         session.results |= {"residual": residual, "scf_hamiltonian_applications": applications}
         session.say(f"scf {number:3}  energy {energy:.10f} Ha  residual {residual:.1e}{'  (input cell)' * (cells > 1)}")

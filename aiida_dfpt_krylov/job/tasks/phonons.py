@@ -16,7 +16,7 @@ from aiida_dfpt_krylov.job.protocol.meshes import (
     likely_direct_gap_ha,
     q_mesh,
 )
-from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
+from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance, two_level_tolerance
 from aiida_dfpt_krylov.job.protocol.two_levels import cheaper_q_mesh, k_meshes
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
@@ -224,8 +224,6 @@ THERMAL_FIGURES = (
 )
 
 
-_LOOSER_ON_TWO_LEVELS = 30
-"""Than the tolerance of one q. The pass corrects for both errors, and is repeated if they are too large."""
 _NO_TENSORS = Notice(
     "metallic",
     "The crystal came out metallic, so it has no dielectric tensor, Born charges or LO-TO splitting. LDA and GGA also "
@@ -333,7 +331,7 @@ def _on_two_levels(run: Run[Any], scf: Step, route: Phonons, qpoints: list[Any])
         | {"qpoints": qpoints, "kpoints": Grid.of(mesh), "dense_kpoints": dense and Grid.of(dense)}
         | {"coarse_error": protocol["coarse_k_error" if gap else "metal_coarse_k_error"]}
     )
-    response = settings.response.changed(tolerance=_LOOSER_ON_TWO_LEVELS * settings.response.tolerance)
+    response = settings.response.changed(tolerance=two_level_tolerance(settings, protocol))
     return scf.request.changed(kind="qmesh", response=response, own_settings=own.plain())
 
 

@@ -1,0 +1,210 @@
+"""Jobs that leave their k mesh to the protocol: which meshes they get, what they store, and what they come to."""
+
+import json
+import subprocess
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.planning.estimate import dry_run
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.plan import checked_plan, plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
+from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smallest_mesh
+from aiida_dfpt_krylov.job.steps import run_step
+from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
+from aiida_dfpt_krylov.structures.symmetry import rotations
+from tests.engine.test_steps import with_resources
+from tests.job.samples import ALUMINIUM, SILICON
+
+JOB = {
+    "task": "phonons",
+    "structure": SILICON,
+    "protocol": "fast",
+    "model": {"functional": "lda", "pseudos": "GTH"},
+    "basis": {"ecut_ha": 4},
+    "phonons": {"qmesh": [2, 2, 2]},
+    "resources": {"cores": 1},
+}
+CRYSTALS = {
+    "cubic": bulk("Po", "sc", a=3.3),
+    "fcc": bulk("Al"),
+    "bcc": bulk("Na"),
+    "hexagonal": bulk("Mg"),
+    "rhombohedral": bulk("Bi"),
+    "orthorhombic": bulk("Ga", "orthorhombic", a=3.0, b=4.1, c=5.3),
+}
+
+
+def job(**keys):
+    return make_job({key: value for key, value in merge(JOB, keys).items() if keys.get(key, 1) is not None})
+
+
+def kinds(**keys):
+    return [step.request.kind for step in checked_plan(resolve(job(**keys)))]
+
+
+@pytest.fixture(scope="module")
+def silicon(tmp_path_factory):
+    """The request of its step `qmesh` on a finished ground state, that step's outcome, and the folder of both."""
+    folder = tmp_path_factory.mktemp("silicon")
+    scf, _, qmesh = (step.request for step in plan(resolve(job())))
+    assert run_step(scf, folder / "scf").status == Status.converged and qmesh.own_settings["dense_kpoints"]
+    request = qmesh.changed(ground_state_folder=folder / "scf")
+    return request, run_step(request, folder / "qmesh"), folder
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"basis": {"kpoints": [4, 4, 4]}},
+        {"basis": {"k_spacing_per_angstrom": 0.5}},
+        {"response": {"strategy": "bal"}},
+        {"response": {"tolerance": 1e-3}},
+        {"response": {"audit": True}},
+        {"response": {"two_level": False}},
+        {"accuracy": {"frequency_thz": 1}},
+    ],
+    ids=str,
+)
+def test_a_job_that_says_how_to_solve_stays_on_one_level(keys):
+    assert kinds() == ["scf", "dielectric", "qmesh"]
+    assert set(kinds(**keys)) == {"scf", "dielectric", "qpoint"} and not resolve(job(**keys)).scf.two_level
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        ({"basis": {"kpoints": [4, 4, 4]}, "response": {"two_level": True}}, "stated k mesh"),
+        ({"phonons": {"qpoints": [[0, 0, 0]]}, "response": {"two_level": True}}, "phonons.qpoints"),
+        ({"response": {"two_level": True, "strategy": "bal"}}, "strategy of the paper"),
+        ({"phonons": {"qmesh": [4, 4, 4], "centrings": [[2, 0, 0]]}}, "break the crystal's symmetry"),
+        ({"phonons": {"qmesh": [4, 4, 4], "centrings": [[1, 1, 1]]}}, "all the further lattice points"),
+        ({"phonons": {"supercell": [2, 2, 2], "centrings": [[1, 1, 1]]}}, "belong to a qmesh"),
+    ],
+)
+def test_what_two_levels_cannot_do_is_refused_by_name(keys, named):
+    with pytest.raises(InputError, match=named):
+        checked_plan(resolve(job(**keys)))
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.sampled_from(sorted(CRYSTALS)), st.floats(8, 45), st.sampled_from([1, 2]))
+def test_the_smallest_mesh_has_its_range_its_points_and_the_symmetry(name, least, held):
+    structure = job(structure=CRYSTALS[name]).structure
+    cell, turns, periodic = structure.cell_bohr, rotations(structure), [True] * 3
+    mesh = smallest_mesh(cell, turns, periodic, least, np.eye(3) / held)
+    # The lattice vectors on which every point of the mesh has the phase one are those of its supercell.
+    cells = np.indices((41, 41, 41)).reshape(3, -1).T - 20
+    cells = cells[np.linalg.norm(cells @ cell, axis=1) < 1.001 * range_of(mesh, cell, periodic)]
+    unseen = cells[abs(np.exp(2j * np.pi * mesh.points() @ cells.T).mean(axis=0) - 1) < 1e-9]
+    assert np.sort(np.linalg.norm(unseen @ cell, axis=1))[1] == pytest.approx(range_of(mesh, cell, periodic))
+    assert range_of(mesh, cell, periodic) >= least and mesh.holds(np.eye(3) / held).all()
+    moved = shifted(mesh, cell, turns, periodic)
+    assert moved.holds(moved.points() @ turns).all() and moved.holds(-moved.points()).all()
+
+
+def test_a_cubic_insulator_gets_half_the_q_and_a_metal_keeps_its_range():
+    cubic = {"cell_angstrom": 3.9 * np.eye(3), "scaled_positions": [[0, 0, 0], [0.5] * 3]}
+    keys = {"protocol": "balanced", "phonons": None}
+    insulator, metal = (resolve(job(structure=cubic | {"symbols": two}, **keys)) for two in (["Al", "P"], ["Al", "Ga"]))
+    assert (insulator.phonons.qmesh, insulator.phonons.centrings) == ((4, 4, 4), [(2, 2, 2)])
+    assert (metal.phonons.qmesh, metal.phonons.centrings) == ((4, 4, 4), None)
+
+
+@pytest.mark.parametrize(("structure", "mesh"), [(SILICON, 8), (ALUMINIUM, 24)], ids=["silicon", "aluminium"])
+def test_frequencies_are_those_of_one_level_on_a_dense_mesh(structure, mesh, tmp_path):
+    keys = {"structure": structure, "protocol": "balanced", "basis": {"ecut_ha": 8}}
+    found = run(job(**keys), tmp_path).results
+    direct = merge(keys, {"basis": {"kpoints": [mesh] * 3}, "phonons": {"qpoints": [[0, 0, 0], found["qpoints"][-1]]}})
+    gamma, expected = np.array(run(job(**direct), tmp_path).results["frequencies_thz"])
+    assert abs(gamma[:3]).max() < 0.4, "the grid pins the atoms too much for this comparison"
+    np.testing.assert_allclose(found["frequencies_thz"][-1], expected, atol=0.1)
+
+
+@pytest.mark.parametrize("task", ["dielectric", "elastic"])
+def test_a_coarse_start_without_stored_orbitals_changes_no_tensor(task, tmp_path):
+    keys = {"task": task, "phonons": None, "structure": bulk("AlP", "zincblende", a=5.45)}
+    two, one = (run(job(**keys, response={"two_level": on}), tmp_path / str(on)).results for on in (True, False))
+    for key in ("epsilon_infinity", "born_charges", *["elastic_gpa"] * (task == "elastic")):
+        np.testing.assert_allclose(two[key], one[key], atol=0.01 * np.abs(one[key]).max())
+    sizes = [next((tmp_path / str(on)).glob("scf*/ground_state.npz")).stat().st_size for on in (True, False)]
+    assert sizes[0] < 0.5 * sizes[1]
+
+
+def test_a_ground_state_without_orbitals_serves_a_step_that_needs_them(silicon, tmp_path):
+    qmesh, _, folder = silicon
+    assert storage.read(folder / "scf" / storage.GROUND_STATE_FILE)["format_version"] == 2
+    scf = qmesh.model_copy(update={"kind": "scf", "response": None, "own_settings": {}})
+    run_step(scf.changed(scf=scf.scf.changed(two_level=False)), tmp_path / "scf")
+    at_x = scf.changed(kind="qpoint", qpoint=[0.5, 0.5, 0], response={"tolerance": 1e-3})
+    found = [
+        run_step(at_x.changed(ground_state_folder=parent / "scf"), tmp_path / parent.name).results["frequencies_thz"]
+        for parent in (folder, tmp_path)
+    ]
+    np.testing.assert_allclose(*found, atol=2e-3)
+
+
+@pytest.mark.parametrize("resources", [{"cores": 3}, {"cores": 1, "memory_gib": "least"}], ids=str)
+def test_resources_change_no_force_constant(silicon, resources, tmp_path):
+    request, whole, _ = silicon
+    if "memory_gib" in resources:
+        needs = request.step_kind.footprint(request, checked_system(request, Team()))
+        resources = resources | {"memory_gib": (needs.fixed + 1) / 2**30}
+    found = run_step(with_resources(request, **resources), tmp_path)
+    np.testing.assert_allclose(found.arrays["force_constants"], whole.arrays["force_constants"], atol=1e-4)
+
+
+def test_mpi_gives_the_serial_frequencies(silicon, tmp_path):
+    (tmp_path / "job.json").write_text(json.dumps(JOB | {"resources": {}}))
+    command = ["mpiexec", "-n", "2", "dfpt-krylov-engine", "job.json", "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True, timeout=300)
+    assert "on 2 core(s)" in done.stderr
+    serial = run(job(), tmp_path / "serial").results
+    np.testing.assert_allclose(json.loads(done.stdout)["frequencies_thz"], serial["frequencies_thz"], atol=0.01)
+
+
+def test_each_attempt_finishes_a_q_and_hands_on_its_potentials(silicon, tmp_path):
+    request, whole, folder = silicon
+    outcomes = []
+    for number in range(3):
+        hurried = with_resources(request, cores=1, max_wallclock_seconds=1e-6)
+        outcomes.append(run_step(hurried.changed(start_folder=tmp_path / str(number - 1)), tmp_path / str(number)))
+    assert [one.status for one in outcomes] == [Status.out_of_time, Status.out_of_time, Status.converged]
+    assert outcomes[-1].results["iterations"] == whole.results["iterations"]
+    np.testing.assert_allclose(outcomes[-1].arrays["force_constants"], whole.arrays["force_constants"], atol=1e-7)
+    for number in range(3):
+        found, expected = (stored_potential(parent, number).values for parent in (tmp_path / "2", folder / "qmesh"))
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("task", ["phonons", "elastic", "raman"])
+def test_a_job_that_does_not_fit_goes_through_the_disk_to_the_same_numbers(task, tmp_path, monkeypatch):
+    keys = {"task": task, "basis": {"kpoints": [3, 3, 3]}, "structure": bulk("AlP", "zincblende", a=5.45)}
+    keys["phonons"] = {"qpoints": [[0.2, 0.1, 0]]} if task == "phonons" else None
+    roomy = run(job(**keys), tmp_path / "roomy").results
+    monkeypatch.setattr("aiida_dfpt_krylov.job.execution.memory.DEFAULT_BYTES_PER_CORE", 1)
+    tight = run(job(**keys, resources={"cores": 2}), tmp_path / "tight").results
+    key = {"phonons": "frequencies_thz", "elastic": "elastic_gpa", "raman": "epsilon_derivatives_per_bohr"}[task]
+    np.testing.assert_allclose(tight[key], roomy[key], atol=1e-4 * np.abs(roomy[key]).max())
+
+
+def test_memory_stops_growing_with_the_k_points_and_a_refused_job_has_a_price():
+    def estimate(size, **resources):
+        keys = {"basis": {"ecut_ha": 40, "kpoints": [size] * 3}, "phonons": {"qpoints": [[0.25, 0.5, 0]]}}
+        return dry_run(job(**keys, resources=resources))["estimate"]["memory_gib"]
+
+    assert (
+        estimate(4) < 1 and estimate(16) == estimate(24) == 1.75 and estimate(24, memory_gib=0.8) == pytest.approx(0.8)
+    )
+    with pytest.raises(InputError, match=r"GiB of memory.*would take about \d+ (s|min)"):
+        estimate(4, memory_gib=0.1)
