@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 from common import RESULTS, load_rows, save_row
-from whole_crystals import CRYSTALS
 
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job
 
-JOB = {"task": "phonons", "model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"memory_gib": 500}}
+JOB = {"task": "phonons", "model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
 SAMPLE, WHOLE_DATABASE, ATOMS_OF_THE_OTHERS = 40, 1521, 9
+METALS = ("MgB2", "Nb")  # The database has none.
 
 
 def estimated_seconds(structure) -> float:
@@ -27,9 +27,9 @@ def estimated_seconds(structure) -> float:
 
 
 if __name__ == "__main__":
-    measured = load_rows(RESULTS / "whole_crystals.json")
-    shares = {name: row["ours"]["cpu_s"] / estimated_seconds(CRYSTALS[name][0]) for name, row in measured.items()}
-    scale = np.exp(np.mean(np.log([share for name, share in shares.items() if name != "Al"])))  # They are insulators.
+    measured = {name: row for name, row in load_rows(RESULTS / "whole_crystals.json").items() if "ours" in row}
+    shares = {name: row["ours"]["cpu_s"] / row["dry_run"]["cpu_s"] for name, row in measured.items()}
+    scale = np.exp(np.mean(np.log([share for name, share in shares.items() if name not in METALS])))
     entries = json.loads(Path(sys.argv[1]).read_text())
     sample = [entries[place]["structure"] for place in np.random.default_rng(0).permutation(len(entries))[:SAMPLE]]
     hours = scale * np.array([estimated_seconds(structure) for structure in sample]) / 3600

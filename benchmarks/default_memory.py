@@ -1,18 +1,20 @@
-"""The peak memory of default phonons with PseudoDojo on one core, beside the estimate that each step states.
+"""The peak memory of default phonons with PseudoDojo and PBEsol on one core, beside the estimate that a step states.
 
-It runs the ground state, the field response and the q with the least symmetry, each in a process of its own.
-A response stops after its first steps, by which it has allocated all but a few fields. Needs `pseudos install`.
+    python benchmarks/default_memory.py FILE.cif...
+
+It runs the ground state, and the step `qmesh` with only Gamma and the q of least symmetry, each in a process of its
+own. Needs `pseudos install`.
 """
 
 import argparse
-import json
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from ase.build import bulk
+import numpy as np
 from common import RESULTS, save_row
+from whole_crystals import JOB
 
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
@@ -22,37 +24,38 @@ from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.steps import StepRequest
 
-CRYSTALS = {"MgO": bulk("MgO", "rocksalt", a=4.25), "NaCl": bulk("NaCl", "rocksalt", a=5.69), "Cu": bulk("Cu", a=3.63)}
+KEYS = ("peak_memory_mib", "memory_estimate_mib", "cpu_seconds")
 
 
-def measure(request: StepRequest, folder: Path, ground_state: Path | None = None) -> dict:
+def measure(request: StepRequest, folder: Path) -> tuple[StepOutcome, dict]:
     folder.mkdir()
-    keys = request.plain() | {"ground_state_folder": ground_state and str(ground_state)}
-    if keys["response"]:
-        keys["response"]["max_iterations"] = 2
-    (folder / "request.json").write_text(json.dumps(keys))
-    engine = Path(sys.executable).with_name("dfpt-krylov-engine")
-    subprocess.run([engine, "request.json", "--step"], cwd=folder, capture_output=True, check=False)
-    results = StepOutcome.read(folder).results
-    return {key: round(results[key]) for key in ("peak_memory_mib", "memory_estimate_mib", "cpu_seconds")}
+    (folder / "request.json").write_text(request.model_dump_json())
+    subprocess.run(
+        [Path(sys.executable).with_name("dfpt-krylov-engine"), "request.json", "--step"], cwd=folder, check=True
+    )
+    outcome = StepOutcome.read(folder)
+    estimated = request.step_kind.cost(request, final_system(request, Team())).cpu_seconds
+    return outcome, {key: round(outcome.results[key]) for key in KEYS} | {"estimated_seconds": round(estimated)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(CRYSTALS))
-    for name in parser.parse_args().names:
-        keys = {"structure": CRYSTALS[name], "model": {"pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
-        scf, field, *qpoints = (step.request for step in plan(resolve(make_job({"task": "phonons"} | keys))))
-        system = final_system(scf, Team())
-        worst = max(qpoints, key=lambda q: len(system.mesh.irreducible(q.step_kind.group(q, system))[0]))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("files", type=Path, nargs="+")
+    for file in parser.parse_args().files:
+        settings, outcomes, row = resolve(make_job(JOB | {"structure": file})), {}, {}
         with tempfile.TemporaryDirectory() as scratch:
-            folder = Path(scratch)
-            row = {"kpoints": scf.basis.kpoints, "scf": measure(scf, folder / "scf")}
-            if not StepOutcome.read(folder / "scf").results["is_metal"]:
-                row["dielectric"] = measure(field, folder / "dielectric", folder / "scf")
-            row["qpoint"] = measure(worst, folder / "qpoint", folder / "scf")
-        print(name, row, flush=True)
-        save_row(RESULTS / "default_memory.json", name, row)
+            while scf := next((s for s in plan(settings, outcomes) if not s.ground_state and not s.outcome), None):
+                outcomes[scf.name], row[scf.name] = measure(scf.request, Path(scratch, scf.name))
+            step = plan(settings, outcomes)[-1]
+            qpoints = step.request.own_settings["qpoints"]
+            worst = qpoints[final_system(step.request, Team()).symmetry.keeps(np.array(qpoints)).sum(axis=0).argmin()]
+            request = step.request.changed(
+                own_settings=step.request.own_settings | {"qpoints": [qpoints[0], worst]},
+                ground_state_folder=Path(scratch, step.ground_state),
+            )
+            row |= {"q": worst, "qmesh": measure(request, Path(scratch, "qmesh"))[1]}
+        print(file.stem, row, flush=True)
+        save_row(RESULTS / "default_memory.json", file.stem, row)
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--kpoints", type=int, default=13, help="along each axis")
     basis = {"ecut_ha": 30, "kpoints": [parser.parse_args().kpoints] * 3, "symmetry": False}
-    job = JOB | {"basis": basis, "resources": {"cores": 1}}
+    job = JOB | {"basis": basis, "resources": {"cores": 1, "memory_gib": 16}}
     (alone, serial), (among_four, parallel) = run(job, 1), run(job, 4)
     keys = ("energy_ha", "delta_rho_norm", "delta_forces_ha_bohr")
     differences = {key: float(np.abs(np.subtract(serial[key], parallel[key])).max()) for key in keys}

@@ -1,123 +1,105 @@
-"""`balanced` phonons with PseudoDojo and PBEsol through AiiDA, by this checkout and by an earlier release.
+"""`balanced` phonons of whole crystals through AiiDA on one core, by this checkout and by release 93dae1e.
 
-    python benchmarks/whole_crystals.py --pseudos DIR --release BIN FOLDER [CRYSTAL...] [--parts PART...]
+    python benchmarks/whole_crystals.py CIFS FOLDER --release BIN [CRYSTAL...] [--parts ours release reference]
 
-DIR holds the UPF files, and BIN the commands of an environment with the release. Each run has one core and a profile
-of its own. Runs that FOLDER already holds are not repeated. The reference is DFPT on a far denser k mesh, directly at
-points of the band path which mostly lie on neither q mesh, so it also shows the error of the interpolation.
+CIFS holds NAME.cif for each crystal, BIN the release's commands, and PseudoDojo must be installed. Runs that FOLDER
+already holds are not repeated, nor is a run of the release that the results hold. Times are compared in units of the
+yardstick of `crystal_runs.py`, which the release runs before each crystal. The reference is DFPT on one far denser k
+mesh, directly at two q off the q mesh, so it also shows the error of the interpolation.
 """
 
 import argparse
 import json
-import os
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
-from ase.build import bulk
-from common import RESULTS, save_row
-from speed import BIN, timed
+from common import RESULTS, load_rows, save_row
+from crystal_runs import run_once
+from speed import BIN
 
+from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
 
-FCC_POINTS = [[0.5, 0, 0.5], [0.5, 0.5, 0.5], [0.375, 0.375, 0.75], [0.125, 0, 0.125], [0.35, 0.35, 0.35]]
-HEXAGONAL_POINTS = [[0.5, 0, 0], [0.125, 0, 0], [0, 0, 0.25], [0.2, 0.2, 0]]
+FILE = RESULTS / "whole_crystals.json"
+JOB = {"task": "phonons", "model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
 CRYSTALS = {
-    "AlP": (bulk("AlP", "zincblende", a=5.47), [12, 12, 12], FCC_POINTS),
-    "MgO": (bulk("MgO", "rocksalt", a=4.215), [8, 8, 8], FCC_POINTS),
-    "Al": (bulk("Al", a=4.015), [40, 40, 40], [q for q in FCC_POINTS if q[2] != 0.75]),
-    "wurtzite AlP": (bulk("AlP", "wurtzite", a=3.86, c=6.33, u=0.3745), [10, 10, 6], HEXAGONAL_POINTS),
+    "CaF2": ({"kpoints": [8, 8, 8]}, [[3 / 8, 0, 3 / 8], [3 / 8, 3 / 8, 3 / 8]]),
+    "SrTiO3_cubic": ({"kpoints": [8, 8, 8], "kshift": [0.5] * 3}, [[3 / 8, 0, 0], [3 / 8, 3 / 8, 3 / 8]]),
+    "MgAl2O4": ({"kpoints": [6, 6, 6]}, [[1 / 3, 0, 1 / 3], [1 / 3, 1 / 3, 1 / 3]]),
+    "Al2O3": ({"kpoints": [6, 6, 6]}, [[1 / 3, 0, 0], [1 / 3, 1 / 3, 1 / 3]]),
+    "MgB2": ({"kpoints": [24, 24, 24]}, [[0, 0, 3 / 8], [1 / 4, 0, 0]]),
+    "Nb": ({"kpoints": [24, 24, 24]}, [[1 / 8, 1 / 8, -1 / 8], [1 / 4, 1 / 4, 1 / 4]]),
+    "GaN": ({"kpoints": [16, 16, 8]}, [[0, 0, 3 / 8], [1 / 4, 0, 0]]),
+    "TiO2_rutile": ({"kpoints": [8, 8, 8], "kshift": [0.5] * 3}, [[0, 0, 3 / 8], [3 / 8, 3 / 8, 0]]),
 }
-"""The structure, and the reference's k mesh and q."""
-EXPORT = """
-import sys
-from aiida import orm
-for node in orm.QueryBuilder().append(orm.SinglefileData).all(flat=True):
-    if "phonopy" in node.filename:
-        open(sys.argv[1], "wb").write(node.get_content("rb"))
-"""
+"""The reference's k mesh and q."""
 
 
-def job_for(name: str, pseudos: Path) -> dict:
-    atoms = CRYSTALS[name][0]
-    structure = {"cell_angstrom": atoms.cell.tolist(), "symbols": list(atoms.symbols)}
-    structure["scaled_positions"] = atoms.get_scaled_positions().tolist()
-    files = {symbol: str(pseudos.resolve() / f"{symbol}.upf") for symbol in set(atoms.symbols)}
-    return {"task": "phonons", "structure": structure, "model": {"functional": "pbesol", "pseudos": files}}
+def reference(file: Path, folder: Path) -> dict:
+    """The engine keeps its finished steps in `folder`."""
+    from aiida_dfpt_krylov.analysis.phonons.force_constants import frequencies_thz, with_sum_rule
 
-
-def through_aiida(commands: Path, job: dict, phonopy_file: Path) -> dict:
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        (scratch / "job.json").write_text(json.dumps(job))
-        (scratch / "export.py").write_text(EXPORT)
-        os.environ["AIIDA_PATH"] = str(scratch / ".aiida")
-        used, (output,) = timed([[str(commands / "aiida-dfpt-krylov"), "run", "job.json", "--json"]], scratch, 1)
-        timed([[str(commands / "verdi"), "run", "export.py", str(phonopy_file.resolve())]], scratch, 1)
-    return {"used": used, "results": json.loads(output)}
-
-
-def reference(name: str, job: dict, folder: Path) -> dict:
-    ecut_ha = resolve(make_job(job)).basis.ecut_ha
-    _, kpoints, qpoints = CRYSTALS[name]
-    basis = {"basis": {"ecut_ha": ecut_ha, "kpoints": kpoints}, "phonons": {"qpoints": [[0, 0, 0], *qpoints]}}
-    found = run(make_job(job | basis | {"response": {"tolerance": 2e-2}}), folder)
-    kept = {"constants": found.arrays["force_constants"].view(float).tolist()}
+    settings, (mesh, qpoints) = resolve(make_job(JOB | {"structure": file})), CRYSTALS[file.stem]
+    job = JOB | {"structure": settings.structure.plain(), "primitive": False}
+    basis = {"ecut_ha": settings.basis.ecut_ha, "symmetry_beyond_grid": True}
+    direct = {"basis": basis | mesh, "phonons": {"qpoints": [[0, 0, 0], *qpoints]}, "response": {"tolerance": 0.1}}
+    found, masses = run(make_job(job | direct), folder), np.array(settings.structure.masses_amu)
+    constants = with_sum_rule(found.arrays["force_constants"].reshape(-1, len(masses), 3, len(masses), 3))
+    kept = {"frequencies_thz": frequencies_thz(constants, masses)[1:].tolist()}
     if not found.results["is_metal"]:
-        field = {"task": "dielectric", "basis": {"ecut_ha": ecut_ha}, "response": {"field_k_error": 3e-4}}
-        kept |= run(make_job(job | field), folder).results
+        field = {"task": "dielectric", "basis": basis | mesh, "response": {"tolerance": 0.01}}
+        tensors = run(make_job(job | field), folder).results
+        kept |= {key: tensors[key] for key in ("epsilon_infinity", "born_charges")}
     return kept
 
 
-def errors(name: str, results: dict, phonopy_file: Path, exact: dict) -> dict:
+def errors(name: str, folder: Path, exact: dict) -> dict:
     import phonopy
 
-    from aiida_dfpt_krylov.analysis.phonons.force_constants import frequencies_thz, with_sum_rule
-
-    atoms, _, qpoints = CRYSTALS[name]
-    constants = np.array(exact["constants"]).view(complex).reshape(-1, len(atoms), 3, len(atoms), 3)
-    direct = frequencies_thz(with_sum_rule(constants), atoms.get_masses())[1:]
-    bands = phonopy.load(phonopy_file, primitive_matrix=np.eye(3), symmetrize_fc=False)
-    bands.run_qpoints(qpoints)
-    found = {"bands_error_thz": np.abs(bands.qpoints.frequencies - direct).max()}
-    for key in {"epsilon_infinity", "epsilon_static", "born_charges"} & exact.keys() & results.keys():
+    results = json.loads((folder / "run.json").read_text())["results"]
+    bands = phonopy.load(folder / "phonopy.yaml", primitive_matrix=np.eye(3), symmetrize_fc=False)
+    bands.run_qpoints(CRYSTALS[name][1])
+    found = {"bands_error_thz": np.abs(bands.qpoints.frequencies - exact["frequencies_thz"]).max()}
+    for key in {"epsilon_infinity", "born_charges"} & exact.keys():
         found[f"{key}_error"] = np.abs(np.subtract(results[key], exact[key])).max() / np.abs(exact[key]).max()
     return {key: round(float(value), 4) for key, value in sorted(found.items())}
 
 
+def measure(file: Path, folder: Path, release: Path, parts: list[str]) -> dict:
+    row = load_rows(FILE).get(file.stem, {})
+    for part, commands in (("ours", BIN), ("release", release)):
+        if part in parts and (part == "ours" or part not in row):
+            found = run_once(commands, release, file, folder / part)
+            row[part] = found["used"] | {"stable": found["results"]["dynamically_stable"]}
+    if "ours" in parts:
+        estimate = dry_run(make_job(JOB | {"structure": file}))["estimate"]
+        row["dry_run"] = {"cpu_s": round(estimate["cpu_seconds"]), "memory_mib": round(1024 * estimate["memory_gib"])}
+    if "reference" in parts and "reference" not in row:
+        row["reference"] = reference(file, folder / "reference")
+    row = load_rows(FILE).get(file.stem, {}) | row
+    for part in ("ours", "release"):
+        if part in row and "reference" in row and (folder / part / "run.json").exists():
+            row[part] |= errors(file.stem, folder / part, row["reference"])
+    if {"ours", "release"} <= row.keys():
+        ours, theirs = (row[part]["cpu_s"] / row[part]["yardstick_s"] for part in ("ours", "release"))
+        row["cpu_over_release"] = round(ours / theirs, 3)
+    return row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cifs", type=Path)
     parser.add_argument("folder", type=Path)
     parser.add_argument("crystals", nargs="*", default=list(CRYSTALS))
-    parser.add_argument("--pseudos", type=Path, required=True)
     parser.add_argument("--release", type=Path, required=True)
     parser.add_argument("--parts", nargs="+", default=["ours", "release", "reference"])
-    arguments = parser.parse_args()
-    for name in arguments.crystals:
-        folder, job, parts = arguments.folder / name, job_for(name, arguments.pseudos), {}
-        folder.mkdir(parents=True, exist_ok=True)
-        for part in arguments.parts:
-            if not (file := folder / f"{part}.json").exists():
-                if part == "reference":
-                    found = reference(name, job, folder)
-                else:
-                    found = through_aiida(BIN if part == "ours" else arguments.release, job, folder / f"{part}.yaml")
-                file.write_text(json.dumps(found))
-            parts[part] = json.loads(file.read_text())
-            print(name, part, parts[part].get("used", ""), file=sys.stderr, flush=True)
-        if {"ours", "reference"} <= parts.keys():
-            row = {}
-            for part in (part for part in ("ours", "release") if part in parts):
-                results = parts[part]["results"]
-                row[part] = parts[part]["used"] | errors(name, results, folder / f"{part}.yaml", parts["reference"])
-                row[part] |= {"n_kpoints": results["n_kpoints"], "n_qpoints": len(results["qpoints"])}
-            if "release" in row:
-                row["cpu_over_release"] = round(row["ours"]["cpu_s"] / row["release"]["cpu_s"], 3)
-            print(name, row, flush=True)
-            save_row(RESULTS / "whole_crystals.json", name, row)
+    given = parser.parse_args()
+    for name in given.crystals:
+        row = measure(given.cifs.resolve() / f"{name}.cif", given.folder / name, given.release.resolve(), given.parts)
+        print(name, {key: value for key, value in row.items() if key != "reference"}, flush=True)
+        save_row(FILE, name, row)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from aiida_dfpt_krylov.calculations.jobs import StepJob
 from aiida_dfpt_krylov.data import family_pseudos, from_structure_data, pseudo_sources, to_structure_data
 from aiida_dfpt_krylov.data.kpoints import with_plain_meshes
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.files import make_job, merge
 from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
@@ -111,8 +111,11 @@ class StepWorkChain(PluginProcess, SavedOnlyToWait, BaseRestartWorkChain):
         """
         kind, node = cls._process_class.kind, to_structure_data(structure)
         defaults: dict[str, Any] = {STEP_KINDS[kind].task: {"qpoints": [[0, 0, 0]]}} if kind == "qpoint" else {}
+        given = with_plain_meshes(overrides or {})
+        if kind == "qpoint":  # On two levels, even a q mesh of one point is a step of another kind.
+            given = merge({"response": {"two_level": False}}, given)
         job = make_job(
-            {"primitive": False, **defaults, **with_plain_meshes(overrides or {})}
+            {"primitive": False, **defaults, **given}
             | {"task": STEP_KINDS[kind].task, "structure": from_structure_data(node)[0]}
             | ({"protocol": protocol} if protocol else {})
         )

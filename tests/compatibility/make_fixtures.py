@@ -3,7 +3,7 @@
     PYTHONPATH=tests/pseudos python tests/compatibility/make_fixtures.py tests/compatibility/fixtures/NAME
 
 Each release adds a folder. Never make an existing one again: users have files like those. The imports are the oldest
-paths, so that any release can run this.
+paths, so that any release can run this. A second argument, `two_levels`, stores only the work folders of that scheme.
 """
 
 import json
@@ -93,6 +93,16 @@ def write_work_folders(target):
         (target / "interrupted" / name / "request.json").write_text(json.dumps(request) + "\n")
 
 
+def write_two_level_folders(target):
+    """A ground state without orbitals, and a step `qmesh` that was stopped after Gamma."""
+    keys = {"task": "phonons", "structure": SILICON, "basis": {"ecut_ha": 3}, "phonons": {"qmesh": [2, 2, 2]}}
+    scf, *_, qmesh = (step.request for step in plan(resolve(make_job(TINY | keys))))
+    run_step(scf, target / "ground_state")
+    hurried = {"resources": {"max_wallclock_seconds": 1e-3}, "ground_state_folder": target / "ground_state"}
+    run_step(StepRequest.parse(qmesh.plain() | hurried), target / "qmesh")
+    (target / "qmesh" / "request.json").write_text(json.dumps(qmesh.plain()) + "\n")
+
+
 def write_job_folder(target):
     """A folder in which several jobs ran without AiiDA, and those jobs with their results."""
     structure = make_job({"task": "scf", "structure": SILICON}).structure.plain()
@@ -148,12 +158,15 @@ def check_no_local_path(target, scratch):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) < 2 or sys.argv[2:] not in ([], ["two_levels"]):
         sys.exit(__doc__)
     target = Path(sys.argv[1]).resolve()
     target.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as name:
-        write_work_folders(target)
-        write_job_folder(target)
-        write_archive(target, Path(name).resolve())
+        if sys.argv[2:]:
+            write_two_level_folders(target)
+        else:
+            write_work_folders(target)
+            write_job_folder(target)
+            write_archive(target, Path(name).resolve())
         check_no_local_path(target, Path(name).resolve())

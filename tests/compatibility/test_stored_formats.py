@@ -7,10 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.steps import StepRequest, run_step
+from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
 
 FIXTURES = Path(__file__).parent / "fixtures"
 INTERRUPTED = sorted(FIXTURES.glob("*/interrupted/*"))
@@ -51,6 +55,20 @@ def test_a_step_goes_on_from_its_checkpoint_to_the_answer_of_a_fresh_one(stored,
     np.testing.assert_allclose(resumed.results[answer], fresh.results[answer], rtol=1e-6, atol=1e-6)
 
 
+def test_two_levels_go_on_from_a_ground_state_without_orbitals_and_a_stored_q(tmp_path):
+    stored = FIXTURES / "format_2"
+    request = StepRequest.parse(json.loads((stored / "qmesh" / "request.json").read_text()))
+    request = request.changed(ground_state_folder=stored / "ground_state")
+    resumed = run_step(request.changed(start_folder=stored / "qmesh"), tmp_path / "resumed")
+    fresh = run_step(request, tmp_path / "fresh")
+    assert storage.read(stored / "ground_state" / storage.GROUND_STATE_FILE)["format_version"] == 2
+    assert (resumed.status, resumed.results["started_from"]) == (Status.converged, "checkpoint")
+    np.testing.assert_allclose(resumed.results["frequencies_thz"], fresh.results["frequencies_thz"], atol=0.02)
+    system = checked_system(request, Team())
+    then, now = (stored_potential(folder, 0).expanded(system) for folder in (stored / "qmesh", tmp_path / "fresh"))
+    np.testing.assert_allclose(then, now, atol=0.02 * abs(now).max())
+
+
 @pytest.mark.parametrize("listing", sorted(FIXTURES.glob("*/folder.json")), ids=lambda file: file.parent.name)
 def test_a_jobs_folder_stays_whole_and_its_old_steps_are_only_starts(listing, tmp_path):
     folder = shutil.copytree(listing.with_name("folder"), tmp_path / "folder")
@@ -67,7 +85,7 @@ def test_a_jobs_folder_stays_whole_and_its_old_steps_are_only_starts(listing, tm
     assert all(file.read_bytes() == content for file, content in before.items())
 
 
-@pytest.fixture(params=sorted(FIXTURES.iterdir()), ids=lambda folder: folder.name)
+@pytest.fixture(params=sorted(file.parent for file in FIXTURES.glob("*/runs.aiida")), ids=lambda folder: folder.name)
 def reported_then(request, empty_profile, tmp_path):
     """Imports an archive, and gives the report that the version which made it gave."""
     from aiida.storage.sqlite_zip.migrator import get_schema_version_head

@@ -10,11 +10,14 @@ from hypothesis import strategies as st
 from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.basis.kpoints import Mesh
 from aiida_dfpt_krylov.engine.basis.subset import representative_subset
+from aiida_dfpt_krylov.engine.basis.waves import Waves
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.hamiltonian import KpointHamiltonian
 from aiida_dfpt_krylov.engine.properties.two_level import TwoLevelPhonons, TwoLevelSettings, on_site_terms
+from aiida_dfpt_krylov.engine.response.neighbours import Neighbours
 from aiida_dfpt_krylov.engine.response.perturbations import Displacements, Modes
 from aiida_dfpt_krylov.engine.response.problem import ResponseSettings, response_size
+from aiida_dfpt_krylov.engine.response.screening import Screening
 from aiida_dfpt_krylov.engine.response.window import Window, WindowSum
 from aiida_dfpt_krylov.engine.scf.filling import Filling
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
@@ -102,9 +105,17 @@ def test_the_window_is_the_sum_over_its_states(name, at_gamma):
     )
     window = Window(state.filling.fermi_level, 0.5)
     library = BandLibrary(solved_on(state, state.system.mesh, [window.need] * state.system.n_spins, 1e-7)[0])
-    found = WindowSum(library, window)(problem.basis, problem.group, block, potential)
+    summed, density = WindowSum(library, window), np.zeros_like(potential)
+    found = summed(problem.basis, problem.group, block, potential, density)
     expected = window_by_dense_algebra(state, window, block, potential)
     np.testing.assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
+    if not at_gamma:  # The sum is quadratic in the potential, and the density is half its derivative.
+        change = 0.3 * potential
+        change[..., len(problem.basis) :] *= -2
+        more, less = (summed(problem.basis, problem.group, block, potential + x, 0 * x) for x in (change, -change))
+        density = problem.chi0.symmetrizer(density, block.representation)
+        half = problem.basis.volume * np.tensordot(change.conj(), density, ((1, 2), (1, 2)))
+        np.testing.assert_allclose(half + half.conj().T, (more - less) / 2, atol=1e-4 * abs(more).max())
 
 
 @pytest.mark.parametrize(
@@ -125,6 +136,45 @@ def test_the_window_brings_a_coarse_mesh_near_a_dense_one(cell, scf, sizes, shar
         for window in (None, dense)
     ]
     assert errors[1] < share_left * errors[0]
+
+
+def test_the_window_drops_only_deep_bands_that_a_gap_parts_from_the_rest():
+    valence, conduction = np.linspace(-0.4, -0.05, 30), np.linspace(0.1, 0.9, 50)
+    for deep, is_kept in (([-0.6, -0.58], False), ([-0.47, -0.44], True)):
+        window = Window(0.0, 0.8).without_semicore(np.r_[conduction, deep, valence])
+        assert window.weights(valence).all() and (window.weights(np.array(deep)) > 0).tolist() == [is_kept] * 2
+
+
+@pytest.mark.parametrize("name", ["zinc blende", "hcp metal", "hubbard"])
+def test_the_correction_removes_most_of_the_error_of_one_pass(name):
+    result, q = CASES[name][0](name), CASES[name][1]
+    mesh = result.state.system.mesh
+    exact = on_two_levels(result, [q], mesh, correction=1e-9)[1][1].constants
+    problem = solver_at(result, q, tolerance=2e-3).problem
+    screening = Screening(problem, problem.on_few_points(0.5, replace(problem.settings, tolerance=0.3)), 3)
+    screening.solve_on_few_points(Neighbours(result.state.system), lambda step: None)
+    energies = screening.pass_over_mesh([])[1]
+    raw, corrected = (abs(screening.cartesian(energies + x) - exact).max() for x in (0, screening.correction()))
+    assert raw > 1e-5 and corrected < 0.35 * raw
+
+
+def neighbour_at(result, q):
+    problem = solver_at(result, q, tolerance=1e-3).problem
+    return Screening(problem, problem, 99).solve_on_few_points(Neighbours(result.state.system), lambda step: None)
+
+
+@pytest.mark.parametrize("name", ["diamond", "hcp metal"])
+def test_a_solved_q_gives_its_images_and_most_of_a_q_nearby(name, monkeypatch):
+    result, q = CASES[name][0](name), np.array([0.3, 0.1, 0.4])
+    of, neighbours = result.state.system, Neighbours(result.state.system)
+    neighbours.add(neighbour_at(result, q))
+    image = q @ of.symmetry.reciprocal_rotations[len(of.symmetry) - 3] + [1, 0, 0]
+    for point, error in ((q + 0.06, 0.4), (image, 0.01)):
+        if point is image:  # Without noise the interpolation goes through its points.
+            monkeypatch.setattr("aiida_dfpt_krylov.engine.response.neighbours._NOISE", 1e-10)
+        solved = neighbour_at(result, point)
+        found = neighbours.interpolated(Waves(of.crystal.reciprocal, solved.q, solved.miller), solved.patterns)
+        assert np.linalg.norm(found - solved.remainders) < error * np.linalg.norm(solved.remainders)
 
 
 def test_the_stored_potential_is_the_self_consistent_one():

@@ -98,7 +98,8 @@ def test_each_volume_starts_from_the_nearer_one_and_an_unstable_crystal_gets_non
     starts = {step.name: step.start_from for step in plan(settings)}
     assert [starts[f"qpoint_1_at_{number}"] for number in (1, 2, 3)] == ["qpoint_1", "qpoint_1", "qpoint_1_at_2"]
     assert (starts["relax_at_3"], starts["scf_at_3"]) == ("scf_at_2", "relax_at_3")
-    soft = {"qpoint_1": StepOutcome(Status.converged, results={"frequencies_thz": [-2.0, 3.0]})}
+    found = {"results": {"frequencies_thz": [-2.0, 3.0]}, "arrays": {"force_constants": np.diag([-4.0, 9.0])}}
+    soft = {"qpoint_1": StepOutcome(Status.converged, **found)}
     assert not any("_at_" in step.name for step in plan(settings, soft))
 
 

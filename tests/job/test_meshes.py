@@ -84,18 +84,47 @@ def test_the_field_mesh_follows_the_gap_and_the_error():
         (bulk("Al"), (6, 6, 6), (24, 24, 24)),
     ],
 )
-def test_default_phonon_meshes(structure, qmesh, kpoints):
-    chosen = settings("phonons", structure)
+def test_default_meshes_on_one_level(structure, qmesh, kpoints):
+    chosen = settings("phonons", structure, response={"two_level": False})
     assert (chosen.phonons.qmesh, chosen.basis.kpoints) == (qmesh, kpoints)
+
+
+@pytest.mark.parametrize(
+    ("structure", "counts"),
+    [
+        (MGO, (128, 128, 256)),
+        (SILICON, (64, 256, 512)),
+        (PEROVSKITE, (32, 64, 256)),
+        (WURTZITE, (24, 144, 864)),
+        (bulk("Al"), (216, 864, 13824)),
+    ],
+)
+def test_default_meshes_on_two_levels(structure, counts):
+    """The points of the q mesh, of the Sternheimer equations and of the window."""
+    chosen = settings("phonons", structure)
+    request = plan(chosen)[-1].request
+    meshes = chosen.phonons.mesh, *request.step_kind.own(request).meshes()
+    assert tuple(len(mesh.points()) if mesh else None for mesh in meshes) == counts
 
 
 def test_a_fine_q_mesh_does_not_drag_the_k_mesh_along():
     assert settings("phonons", MGO, phonons={"qmesh": [10] * 3}, primitive=True).basis.kpoints == (6, 6, 6)
 
 
+def test_on_two_levels_the_bands_decide_on_the_windows_mesh():
+    def points(**ground_state):
+        outcomes = dict.fromkeys(("scf", "dense_scf"), StepOutcome(Status.converged, "", ground_state))
+        request = plan(settings("phonons", MGO), outcomes)[-1].request
+        return max(len(mesh.points()) for mesh in request.step_kind.own(request).meshes() if mesh)
+
+    metal = points(is_metal=True)
+    assert points(is_metal=False, direct_gap_ha=0.17) < points(is_metal=False, direct_gap_ha=0.03) <= metal
+    assert points(is_metal=False, direct_gap_ha=0.17, gap_closes_at=[0.5, 0, 0]) == metal
+
+
 def test_the_bands_decide_on_a_denser_mesh():
     def mesh(keys=None, **ground_state):
-        chosen = settings("phonons", MGO, **(keys or {}))
+        chosen = settings("phonons", MGO, response={"two_level": False}, **(keys or {}))
         steps = {step.name: step for step in plan(chosen, {"scf": StepOutcome(Status.converged, "", ground_state)})}
         assert steps["qpoint_1"].request.basis == steps[steps["qpoint_1"].ground_state].request.basis
         return steps["qpoint_1"].request.basis.kpoints[0]

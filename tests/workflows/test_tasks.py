@@ -18,6 +18,7 @@ from aiida_dfpt_krylov.workflows import (
     ScfWorkChain,
     results_of,
 )
+from aiida_dfpt_krylov.workflows.steps import QpointBaseWorkChain
 from aiida_dfpt_krylov.workflows.tasks import builder_of_step, steps_of
 from tests.workflows.cases import aluminium, calculations, count_nodes, run, silicon, tiny
 
@@ -127,11 +128,24 @@ def test_with_a_code_the_same_run_goes_through_the_scheduler(dyson, engine_code)
 
 
 def test_this_machines_memory_does_not_limit_a_job_for_another(engine_code):
-    huge = tiny(supercell=[4, 4, 4], basis={"ecut_ha": 30, "kpoints": [48, 48, 48], "symmetry": False})
+    huge = tiny(supercell=[4, 4, 4], basis={"ecut_ha": 300, "kpoints": [4, 4, 4], "symmetry": False})
     with pytest.raises(InputError, match="this machine has"):
         DysonWorkChain.get_builder_from_protocol(silicon(), "fast", huge)
     builder = DysonWorkChain.get_builder_from_protocol(silicon(), "fast", huge, engine_code)
     assert builder.code == engine_code and not builder.get("resources")
+
+
+def test_default_phonons_are_one_step_on_two_levels_here_and_as_a_scheduler_job(engine_code, tmp_path):
+    keys = {"model": {"functional": "lda"}, "basis": {"ecut_ha": 3}, "phonons": {"qmesh": [2, 2, 2]}}
+    bare = run_bare(make_job(keys | {"task": "phonons", "structure": aluminium(), "protocol": "fast"}), tmp_path)
+    for code, kind in ((None, "qmesh"), (engine_code, "qmesh_job")):
+        node = run(PhononsWorkChain.get_builder_from_protocol(aluminium(), "fast", keys, code))
+        (step,) = calculations(node, kind)
+        assert "potential_2.npz" in step.outputs.remote_folder.listdir()
+        assert results_of(node)["phonon_kpoints"] == step.inputs.parameters["own_settings"]["dense_kpoints"]["sizes"]
+        np.testing.assert_allclose(results_of(node)["frequencies_thz"], bare.results["frequencies_thz"], atol=0.02)
+    one_q = QpointBaseWorkChain.get_builder_from_protocol(aluminium(), "fast", keys | {"phonons": {"qmesh": [1] * 3}})
+    assert one_q.qpoint.parameters["qpoint"] == [0, 0, 0]
 
 
 def test_both_routes_to_phonons_agree_and_their_verdict_can_be_queried(tmp_path):

@@ -34,18 +34,26 @@ def representative_subset(wedge: Wedge, group: Symmetry, lattice: np.ndarray, er
     # Points in general position have the most weight, and make the best subsets.
     candidates = np.argsort(-weights, kind="stable")[:_MOST_CANDIDATES]
     gram = offsets[candidates] @ offsets[candidates].T
+    gram += 1e-3 * error**2 * np.eye(len(gram))
     chosen: list[int] = []
     found = wedge
     while len(chosen) < len(candidates) - 1:
-        trials = np.array([[*chosen, other] for other in range(len(candidates)) if other not in chosen])
-        blocks = gram[trials[:, :, None], trials[:, None]] + 1e-3 * error**2 * np.eye(len(chosen) + 1)
-        shares = np.linalg.solve(blocks, np.ones(len(chosen) + 1))
-        squares = np.where((shares > 0).all(axis=1), 1 / shares.sum(axis=1), np.inf)
+        others = np.setdiff1d(np.arange(len(candidates)), chosen)
+        shares = _bordered_solutions(gram, chosen, others)
+        squares = np.where((shares > 0).all(axis=0), 1 / shares.sum(axis=0), np.inf)
         best = int(squares.round(10).argmin())
         if not np.isfinite(squares[best]):  # Any further point would make a weight negative.
             return found if 4 * len(chosen) < len(points) else wedge
-        chosen = trials[best].tolist()
-        found = points[candidates[chosen]], shares[best] * squares[best]
+        chosen.append(others[best])
+        found = points[candidates[chosen]], shares[:, best] * squares[best]
         if squares[best] <= error**2:
             return found
     return wedge
+
+
+def _bordered_solutions(gram: np.ndarray, chosen: list[int], others: np.ndarray) -> np.ndarray:
+    """A column for each of `others`: x with gram x = 1 among the chosen points and that one, by a Schur complement."""
+    border = gram[np.ix_(chosen, others)]
+    solved = np.linalg.solve(gram[np.ix_(chosen, chosen)], np.column_stack([np.ones(len(chosen)), border]))
+    last = (1 - solved[:, 0] @ border) / (gram[others, others] - (border * solved[:, 1:]).sum(axis=0))
+    return np.vstack([solved[:, :1] - solved[:, 1:] * last, last])

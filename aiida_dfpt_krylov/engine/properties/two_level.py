@@ -5,8 +5,8 @@ For any density response x, with the screened potential W = bare + K x,
     C = frozen + <W|chi0|W> - <x|K|x>
 
 has an error of second order in that of x. So x comes from a few k-points and a loose solve, and only <W|chi0|W> needs
-the whole mesh: one `single_pass`, and for a small gap or a metal a `WindowSum` on a denser mesh still. The pass also
-gives the true residual of x. That estimates the remaining error and removes most of it.
+the whole mesh: one `single_pass`, and for a small gap or a metal a `WindowSum` on a denser mesh still. These also
+give the true residual of x, which estimates the remaining error and removes most of it.
 
 The ground state has another mesh, so its terms that do not depend on q would not cancel against these sums. They are
 left out: `on_site_terms` takes them from the acoustic sum rule. All meshes must hold k + q with k, or the errors that
@@ -22,6 +22,7 @@ import numpy as np
 from ..basis.kpoints import Mesh
 from ..errors import InputError, StalledError
 from ..hamiltonian import Keep
+from ..response.neighbours import Neighbour, Neighbours
 from ..response.problem import DysonProblem, OuterStep, ResponseSettings, precision, responding_bands
 from ..response.screened import CompactPotential
 from ..response.screening import Screening
@@ -35,6 +36,8 @@ from .phonons import vibrations
 WINDOW_HA = 0.8
 """How far from the Fermi level the bands are known."""
 _MOST_PASSES = 20
+_ROUGH_SHARE = 0.15
+"""A correction below this share of the largest need not be accurate."""
 _SOFTEST_HA = 3e-4  # 2 THz. A softer mode is judged by the change of its square, as if it had this frequency.
 
 
@@ -60,6 +63,7 @@ class SolvedQ(NamedTuple):
     potential: CompactPotential
     correction: float
     """The most that the correction for the residual moved a frequency, in Hartree."""
+    neighbour: Neighbour
 
 
 class TwoLevelPhonons:
@@ -73,7 +77,7 @@ class TwoLevelPhonons:
     ) -> None:
         self.gap, self.response, self.size, self.settings = gap, response, size, settings
         system, dtype, hamiltonian = state.system, precision(response, size), state.hamiltonian()
-        window, self._windows = Window(state.filling.fermi_level, WINDOW_HA), []
+        window, dense = Window(state.filling.fermi_level, WINDOW_HA), None
 
         def bands_on(mesh: Mesh, filling: Filling, dtype: type) -> GroundState:
             solved, applications = solved_on(state, mesh, [window.need] * system.n_spins, BAND_RESIDUAL, dtype)
@@ -82,18 +86,21 @@ class TwoLevelPhonons:
 
         filling = state.filling
         if settings.dense_mesh:
-            library = BandLibrary(bands_on(settings.dense_mesh, filling, np.complex64))
-            library.replicate(np.complex64)
-            self._windows.append(WindowSum(library, window))
+            dense = BandLibrary(bands_on(settings.dense_mesh, filling, np.complex64))
+            dense.replicate(np.complex64)
             if not gap and settings.wide_temperature > filling.temperature:
                 filling = replace(filling, smearing="cold", temperature=settings.wide_temperature)
         # With the whole window known, the Sternheimer equations need half the iterations.
         self.state = bands_on(settings.mesh, filling, dtype)
         self.bands = responding_bands(self.state, hamiltonian, np.zeros((0, 3)), response, size)
         self.bands.library.replicate(dtype)
-        if self._windows:
-            self._windows.append(WindowSum(self.bands.library, window))
+        self._windows = []
+        if dense:
+            entries = dense.entries + self.bands.library.entries
+            window = window.without_semicore(np.concatenate([entry.bands.energies for entry in entries]))
+            self._windows = [WindowSum(dense, window), WindowSum(self.bands.library, window, -1.0)]
         self._problem: DysonProblem | None = None
+        self.neighbours = Neighbours(system)
         self._earlier_applications = int(system.team.sum(hamiltonian.applications))
 
     @property
@@ -112,28 +119,29 @@ class TwoLevelPhonons:
         group, streamed = self.state.system.symmetry.keeping_point(q), replace(self.response, keep=Keep.nothing)
         self._earlier_applications, self._problem = self.applications, None
         problem = self._problem = DysonProblem(self.state, self.gap, q, group, streamed, self.size, self.bands)
-        screening = Screening(problem, self.settings.block_size)
-        precondition = screening.solve_on_few_points(self.settings.coarse_error, self.response, observe)
+        few = problem.on_few_points(self.settings.coarse_error, self.response)
+        screening = Screening(problem, few, self.settings.block_size)
+        neighbour = screening.solve_on_few_points(self.neighbours, observe)
+        self.neighbours.add(neighbour)
         for _ in range(_MOST_PASSES):
-            step, energies = screening.pass_over_mesh()
-            correction = screening.correction(precondition)
-            constants = screening.cartesian(energies + correction)
-            whole = constants + (on_site_terms(constants) if on_site is None else on_site)
-            moved = _largest_shift(whole, screening.cartesian(correction), masses)
+            step, energies = screening.pass_over_mesh(self._windows)
+            for estimate in (screening.rough_correction, screening.correction):
+                correction = estimate()
+                constants = screening.cartesian(energies + correction)
+                whole = constants + (on_site_terms(constants) if on_site is None else on_site)
+                moved = _largest_shift(whole, screening.cartesian(correction), masses)
+                if moved <= _ROUGH_SHARE * self.settings.largest_correction:
+                    break
             observe(step._replace(converged=moved <= self.settings.largest_correction))
             if moved <= self.settings.largest_correction:
                 break
-            screening.improve(precondition)
+            screening.improve()
         else:
             raise StalledError(
                 f"The response at q = {q.round(4).tolist()} did not settle in {_MOST_PASSES} passes over its k mesh. "
                 "Set response.two_level to false, which solves it on the ground state's mesh alone."
             )
-        for sign, window in zip((1, -1), self._windows, strict=False):
-            constants += sign * screening.cartesian(
-                window(problem.basis, problem.group, screening.block, screening.potential)
-            )
-        return SolvedQ(constants, CompactPotential.of(problem, screening.block, screening.potential), moved)
+        return SolvedQ(constants, CompactPotential.of(problem, screening.block, screening.potential), moved, neighbour)
 
 
 def _filled(state: GroundState, filling: Filling) -> GroundState:

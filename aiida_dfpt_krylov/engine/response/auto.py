@@ -21,7 +21,7 @@ _NOISE = 1e-2
 # The range of B divided by the residual expected next. It may exceed 1, as B overstates the error about tenfold.
 _LOOSEST, _TIGHTEST = 2.0, 0.1
 _LOOSEST_AFTER_A_RESTART = 0.3
-_FIRST_RESIDUAL_PER_SIZE = 0.1
+FIRST_RESIDUAL_PER_SIZE = 0.1
 _FINAL_ERROR_SHARE = 0.8
 _ROUND_OFF_PER_SIZE = 20
 _PATIENCE = 2 * HISTORY
@@ -42,7 +42,7 @@ def solve_auto(
         guess = problem.system.unknowns.join(block.guess(), block.site_guess)
     density, kernel = chi0.symmetrizer(guess, block.representation), problem.kernel_on(block)
     mixer, orbitals = Anderson(HISTORY, real=basis.at_gamma, noise=_NOISE, storage=chi0.dtype), orbitals or WarmStart()
-    expected = guess_residual or _FIRST_RESIDUAL_PER_SIZE * (float(basis.grid_norms(density).max()) or problem.size)
+    expected = guess_residual or FIRST_RESIDUAL_PER_SIZE * (float(basis.grid_norms(density).max()) or problem.size)
     best, steps_since_best, last = np.inf, 0, np.inf
     looseness, final_error = _LOOSEST, _FINAL_ERROR_SHARE * tolerance
     if memory:

@@ -14,7 +14,7 @@ from ..terms.base import SpinChannel
 from ..terms.separable import SeparableTerm, moving_overlaps
 from ..transforms.orbitals import OrbitalTransform
 from .mixtures import Mixtures
-from .screened import ScreenedPotential
+from .screened import MixedResponse, ScreenedPotential
 
 DTYPE = np.complex64
 _FAR_ABOVE_HA = 1e3
@@ -74,12 +74,16 @@ class MatrixElements:
         patterns: np.ndarray,
         mixtures: Mixtures,
         screened: ScreenedPotential,
+        response: tuple[np.ndarray, MixedResponse],
     ) -> np.ndarray:
         """[point, perturbation, n, m], for points that the group of `mixtures` keeps.
 
         `bands` marks [point, band] the n and the m that are wanted: whole levels, with no gaps between them. The axes
         run from the lowest that any point wants to the highest, and the elements that are not wanted mean nothing.
+
+        `response` has factors [point, n, m] and a sum, to which conj(psi_n) psi_m times element and factor is added.
         """
+        factors, sums = response[0].astype(np.float32)[:, None], response[1]
         lower, upper = (wanted_span(marks) for marks in bands)
         elements = self._of_projectors(points, q, spin, (lower, upper), patterns @ mixtures.coefficients, screened)
         count = 0 if mixtures.images is None else len(mixtures.images) - 1
@@ -95,9 +99,18 @@ class MatrixElements:
             transform = OrbitalTransform(self.system.shape, shifted, DTYPE, partner=waves)
             local = overlaps(transform.from_products(on_grid, screened.on_grid[spin]), targets)
             elements[place, :, n, m] += local.reshape(len(orbitals), -1, len(targets)).swapaxes(0, 1)
+            amplitudes = (elements[place, :, n, m] * factors[place, :, n, m]).swapaxes(0, 1)
+            transform.add_products(sums.on_grid[spin], on_grid, amplitudes.reshape(-1, len(targets)) @ targets)
             for operation, movers in enumerate(zip(mixtures.movers(waves), mixtures.movers(shifted), strict=True)):
                 turns[0][place, operation, n, n] = overlaps(orbitals, movers[0](orbitals))
                 turns[1][place, operation, m, m] = overlaps(movers[1](targets), targets)
+        if (hubbard := self.system.hubbard) and sums.on_sites is not None:
+            bras, kets = (
+                self._rotated(self._terms.index(hubbard), at, spin, span)[:, 0]
+                for at, span in ((points, lower), (points + q, upper))
+            )
+            kets = ((elements * factors) @ kets[:, None]).swapaxes(0, 1).reshape(elements.shape[1], -1, bras.shape[2])
+            sums.on_sites[:, spin] += hubbard.sites.products(kets.astype(complex), bras.reshape(kets.shape[1:]))
         return _unfolded(elements, mixtures, *turns)
 
     def _at(self, point: np.ndarray, spin: int, bands: slice) -> tuple[Waves, np.ndarray]:

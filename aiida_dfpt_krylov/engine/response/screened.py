@@ -31,6 +31,22 @@ class ScreenedPotential:
         """[mixture, spin, site, m, m']"""
 
 
+class MixedResponse:
+    """The sums that one class of k-points adds to the responses to a `ScreenedPotential`, in the same layout."""
+
+    def __init__(self, basis: FieldBasis, screened: ScreenedPotential, dtype: type) -> None:
+        self._basis, self._grid = basis, packed_grid(basis.shape, dtype)
+        self.on_grid = self._grid.zeros(screened.on_grid.shape[:2])
+        self.on_sites = None if screened.on_sites is None else np.zeros(screened.on_sites.shape, complex)
+
+    def add_to(self, density: np.ndarray, unknowns: Unknowns, mixtures: Mixtures, factor: float = 1.0) -> None:
+        """`density` is [perturbation, spin, wave], and must be symmetrised afterwards."""
+        basis, by_mixture = self._basis, self.on_grid.swapaxes(0, 1)
+        fields = np.array([basis.from_grid(self._grid.unpack(one)) / basis.volume for one in by_mixture], density.dtype)
+        mixed = unknowns.join(fields, self.on_sites).astype(density.dtype, copy=False)
+        density += np.tensordot(factor * mixtures.coefficients.conj().astype(mixed.dtype), mixed, 1)
+
+
 class CompactPotential(NamedTuple):
     """The self-consistent local potentials of all displacements at one q, as the few mixtures that symmetry needs."""
 

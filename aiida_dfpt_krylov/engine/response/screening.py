@@ -1,15 +1,23 @@
 """The self-consistent responses to all displacements at one q, found on a few k-points and judged on many."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..linalg.anderson import Anderson
-from ..scf.screening import Preconditioner
-from .dyson import DysonSolver
+from .auto import FIRST_RESIDUAL_PER_SIZE
+from .dyson import DysonSolver, Guess
+from .neighbours import Neighbour, Neighbours
+from .orbital_responses import WarmStart
 from .perturbations import Displacements, Modes
-from .problem import DysonProblem, OuterStep, ResponseSettings
+from .problem import DysonProblem, OuterStep
 from .single_pass import single_pass
+from .window import WindowSum
+
+_STEP_ERROR_PER_SIZE = 1.0
+"""For the bound B, which overstates the error about tenfold."""
+_RESIDUAL_WITH_NEIGHBOURS = 0.5
+_WAVES_AT_ONCE = 8192
 
 
 class Screening:
@@ -18,8 +26,9 @@ class Screening:
     Fields are large, so they are kept in the solver's precision and worked on a few perturbations at a time.
     """
 
-    def __init__(self, problem: DysonProblem, block_size: int) -> None:
+    def __init__(self, problem: DysonProblem, few: DysonProblem, block_size: int) -> None:
         self.problem, basis, system = problem, problem.basis, problem.system
+        self._few, self._model = few, DysonSolver(few).precondition
         modes = Modes.of(problem.group, basis.q)
         self.block, self.parts = (
             Displacements(problem.state, basis, problem.group, modes.patterns),
@@ -35,42 +44,76 @@ class Screening:
     def cartesian(self, matrix: np.ndarray) -> np.ndarray:
         return self.block.patterns @ (matrix + matrix.conj().T) @ self.block.patterns.conj().T / 2
 
-    def solve_on_few_points(
-        self, error: float, settings: ResponseSettings, observe: Callable[[OuterStep], None]
-    ) -> Preconditioner:
-        solver = DysonSolver(
-            self.problem.on_few_points(error, settings), lambda _, step: observe(step._replace(converged=False))
-        )
+    def solve_on_few_points(self, neighbours: Neighbours, observe: Callable[[OuterStep], None]) -> Neighbour:
+        """It starts from `neighbours`, and returns a new one."""
+        problem, patterns = self.problem, self.block.patterns
+        solver = DysonSolver(self._few, lambda _, step: observe(step._replace(converged=False)))
+        waves, places = neighbours.long_waves(problem.basis.waves)
+        remainders, share = neighbours.interpolated(waves, patterns), _RESIDUAL_WITH_NEIGHBOURS if neighbours else 1
         for part in self.parts:
             block = self._displacements(part)
-            self._take(part, block, solver.solve(block).density)
-            self._frozen[:, part] = self.block.patterns.conj().T @ _frozen_terms(self.problem, block)
-        return solver.precondition
+            start = problem.system.unknowns.join(block.guess(), block.site_guess)
+            rigid = start[..., places]
+            start[..., places] += remainders[part]
+            residual = share * FIRST_RESIDUAL_PER_SIZE * float(problem.basis.grid_norms(start).max())
+            self._take(part, block, solver.solve(block, Guess(start, residual)).density)
+            remainders[part] = self.density[part][..., places] - rigid
+            self._frozen[:, part] = patterns.conj().T @ _frozen_terms(problem, block)
+        return Neighbour(waves.point, waves.miller.astype(np.int16), patterns, remainders)
 
-    def pass_over_mesh(self) -> tuple[OuterStep, np.ndarray]:
-        """The second derivatives between the patterns, at the present x."""
+    def pass_over_mesh(self, windows: Sequence[WindowSum]) -> tuple[OuterStep, np.ndarray]:
+        """The second derivatives between the patterns, at the present x, with `windows` added to chi0."""
         problem, self._residual = self.problem, self.density[:0]
         output, energies = single_pass(problem.chi0, self.block, self.potential, problem.settings.tolerance)
         self._residual = np.subtract(output.density, self.density, out=output.density)
+        if windows:
+            chi0, added = problem.chi0, np.zeros_like(self.density)
+            energies += sum(one(problem.basis, problem.group, self.block, self.potential, added) for one in windows)
+            added = chi0.symmetrizer(problem.system.team.sum(added), self.block.representation)
+            self._residual += chi0.conserve_charge(added)[0]
         residual, size = (float(problem.basis.grid_norms(fields).max()) for fields in (self._residual, self.potential))
         step = OuterStep(self.density, residual + output.error_bound, output.effort, size, False)
         return step, self._frozen + energies - self._counted_twice
 
-    def correction(self, precondition: Preconditioner) -> np.ndarray:
-        """<r|K|d>, where d is what x lacks. The preconditioner's model of the screening gives d from the residual r."""
-        changes = (
-            self.problem.kernel_on(self._displacements(part))(precondition(self._residual[part])) for part in self.parts
-        )
+    def rough_correction(self) -> np.ndarray:
+        """<r|K|d>, with r the residual and d what x lacks, from the preconditioner's model of the screening.
+
+        An oxide's anions screen more than that model, so this can be twice too large.
+        """
+        kernels = (self.problem.kernel_on(self._displacements(part)) for part in self.parts)
+        changes = (kernel(self._model(self._residual[part])) for kernel, part in zip(kernels, self.parts, strict=True))
         return np.hstack([self._between(self._residual, change) for change in changes])
 
-    def improve(self, precondition: Preconditioner) -> None:
+    def correction(self) -> np.ndarray:
+        """The same from the screening of the few k-points, in a form whose error is of second order in that of d."""
+        potentials, images = np.empty_like(self.density), np.empty_like(self.density)
+        for part in self.parts:
+            _, potentials[part], images[part] = self._step(part, self._residual[part])
+        first = self._between(self._residual, potentials)
+        return first + first.conj().T - self._between(images, potentials)
+
+    def improve(self) -> None:
         for part, mixer in zip(self.parts, self._mixers, strict=True):
-            block, (density, residual) = (
-                self._displacements(part),
-                (x[part].astype(complex) for x in (self.density, self._residual)),
-            )
+
+            def precondition(residual: np.ndarray, part: slice = part) -> np.ndarray:
+                step, _, image = self._step(part, residual)
+                return step + self._model(residual - image)
+
+            block = self._displacements(part)
+            density, residual = (fields[part].astype(complex) for fields in (self.density, self._residual))
             following = mixer.advance(density, residual, precondition)
             self._take(part, block, self.problem.chi0.symmetrizer(following, block.representation))
+
+    def _step(self, part: slice, residual: np.ndarray) -> tuple[np.ndarray, ...]:
+        """d, K d and (1 - chi0 K) d on the few k-points. Among the combinations of the model's steps, d is the one that
+        leaves the least Hartree energy in the residual."""
+        few, block, step = self._few, self._displacements(part), self._model(residual.astype(complex))
+        potential, size = few.kernel_on(block)(step), float(few.basis.grid_norms(step).max())
+        tolerances = few.chi0.tolerances_for(_STEP_ERROR_PER_SIZE * size)
+        image = step - few.chi0.apply(potential, block, tolerances, with_bare=False, warm=WarmStart()).density
+        weighted = (few.system.unknowns.fields(x).sum(axis=1) * np.sqrt(few.basis.coulomb) for x in (image, residual))
+        mixing = np.linalg.lstsq(*(rows.T for rows in weighted), rcond=1e-3)[0].T
+        return tuple(np.tensordot(mixing, fields, 1) for fields in (step, potential, image))
 
     def _displacements(self, part: slice) -> Displacements:
         return Displacements(self.problem.state, self.problem.basis, self.problem.group, self.block.patterns[:, part])
@@ -86,8 +129,10 @@ class Screening:
 
     def _between(self, densities: np.ndarray, potentials: np.ndarray) -> np.ndarray:
         """[density, potential], summed in double precision."""
-        columns = potentials.reshape(len(potentials), -1)
-        return self.problem.basis.volume * np.array([columns @ row.ravel().conj().astype(complex) for row in densities])
+        rows, columns = (fields.reshape(len(fields), -1) for fields in (densities, potentials))
+        pieces = (slice(start, start + _WAVES_AT_ONCE) for start in range(0, rows.shape[1], _WAVES_AT_ONCE))
+        sums = [rows[:, piece].astype(complex).conj() @ columns[:, piece].astype(complex).T for piece in pieces]
+        return self.problem.basis.volume * np.sum(sums, axis=0)
 
 
 def _frozen_terms(problem: DysonProblem, block: Displacements) -> np.ndarray:

@@ -10,12 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..basis.symmetrizer import symmetrize_block
-from ..transforms.orbitals import packed_grid
 from .mixtures import level_ends
 from .orbital_responses import OrbitalResponses
 from .perturbations import Perturbations
 from .products import ComplexProducts
-from .screened import ScreenedPotential
+from .screened import MixedResponse, ScreenedPotential
 from .sternheimer import SternheimerEquations
 from .susceptibility import ROWS_AT_ONCE, Application, Susceptibility
 
@@ -26,15 +25,14 @@ def single_pass(
     """The response to W, and <W|chi0|W> between the perturbations. `potential` is the local part of W, bare and
     induced, with its site matrices; `error` is allowed for the bound B."""
     basis, unknowns, tolerances = chi0.basis, chi0.system.unknowns, chi0.tolerances_for(error)
-    grid, all_mixtures = packed_grid(basis.shape, chi0.dtype), chi0.mixtures(block.representation)
+    all_mixtures = chi0.mixtures(block.representation)
     density, energies = np.zeros_like(potential), np.zeros((len(block),) * 2, complex)
     errors, allowed, iterations = np.zeros(len(block)), [np.zeros(0)], [np.zeros(0)]
     with chi0.one_pass() as classes:
         for number, pairs in classes:
             mixtures = all_mixtures[number]
             screened = ScreenedPotential(basis, unknowns, potential, mixtures, chi0.dtype)
-            values = grid.zeros(screened.on_grid.shape[:2])
-            matrices = None if screened.on_sites is None else np.zeros(screened.on_sites.shape, complex)
+            response = MixedResponse(basis, screened, chi0.dtype)
             for pair in pairs:
                 limits, movers = tolerances(pair), (mixtures.movers(pair.waves), mixtures.movers(pair.block.waves))
                 for bands in _whole_levels(pair, max(1, ROWS_AT_ONCE // mixtures.count)):
@@ -46,21 +44,17 @@ def single_pass(
                     responses = OrbitalResponses.zeros(pair, bands.stop - bands.start, mixtures)
                     iterations.append(responses.update(pair, bands, actions, limits))
                     rows = responses.weighted(pair, bands)
-                    orbitals.add_products(values[pair.spin], rows)
-                    if matrices is not None:
-                        matrices[:, pair.spin] += pair.site_transitions.matrix_responses(rows, bands)
+                    orbitals.add_products(response.on_grid[pair.spin], rows)
+                    if response.on_sites is not None:
+                        response.on_sites[:, pair.spin] += pair.site_transitions.matrix_responses(rows, bands)
                     bras = actions.reshape(responses.residuals.shape) - responses.residuals
                     energies += mixtures.products(pair.orbitals[bands], bras, rows.reshape(bras.shape), movers)
                     left = mixtures.squared_norms(responses.residuals)
                     errors += pair.weight * (pair.occupations / pair.gaps)[bands] ** 2 @ left
                     allowed.append(limits[bands])
             del screened
-            fields = np.array(
-                [basis.from_grid(grid.unpack(one)) / basis.volume for one in values.swapaxes(0, 1)], density.dtype
-            )
-            mixed = unknowns.join(fields, matrices).astype(density.dtype, copy=False)
-            density += np.tensordot(mixtures.coefficients.conj().astype(mixed.dtype), mixed, 1)
-            del values, fields, mixed
+            response.add_to(density, unknowns, mixtures)
+            del response
     output = chi0.completed(density, block, errors, allowed, iterations)
     energies = symmetrize_block(chi0.group, chi0.system.team.sum(energies), block.representation)
     energies += chi0.bands.states_at_fermi_level * np.outer(output.fermi_shifts, output.fermi_shifts)

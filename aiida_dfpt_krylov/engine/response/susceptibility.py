@@ -22,7 +22,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
-from functools import partial
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import NamedTuple
@@ -158,15 +157,26 @@ class Susceptibility:
         return largest
 
     def symmetrizer(self, densities: np.ndarray, representation: np.ndarray) -> np.ndarray:
-        """The average over the group, for a block of perturbations that it mixes by `representation`."""
-        symmetrized = partial(self.system.unknowns.symmetrized, self._field_symmetrizer)
-        if densities.dtype == np.complex128:
-            return symmetrized(densities, representation)
-        # These are in single precision to save memory, so take one by one the sets that the group keeps apart.
-        result, mixes = np.empty_like(densities), np.abs(representation).max(axis=0) > 1e-8
+        """The average over the group, for a block of perturbations that it mixes by `representation`.
+
+        All processes call it with the same block, and share out the sets of perturbations that the group keeps apart.
+        """
+        if len(self.group) == 1:
+            return densities.copy()
+        team, mixes = self.system.team, np.abs(representation).max(axis=0) > 1e-8
         ends = [end for end in range(len(mixes) + 1) if not mixes[:end, end:].any()]
-        for part in map(slice, ends, ends[1:]):
-            result[part] = symmetrized(densities[part], representation[:, part, part])
+        parts, result = list(map(slice, ends, ends[1:])), np.empty_like(densities)
+
+        def of(part: slice) -> np.ndarray:
+            block = densities[part], representation[:, part, part]
+            return self.system.unknowns.symmetrized(self._field_symmetrizer, *block).astype(result.dtype, copy=False)
+
+        if len(parts) == 1:
+            return of(parts[0])
+        for first in range(0, len(parts), team.size):
+            some = parts[first : first + team.size]
+            for part, found in zip(some, team.merge({i: of(some[i]) for i in team.mine(len(some))}), strict=True):
+                result[part] = found
         return result
 
     def tolerances_for(self, error: float) -> Tolerances:
@@ -267,7 +277,7 @@ class Susceptibility:
         effort = Effort(limits.min(), np.exp(np.log(limits).mean()), limits.max(), counts.mean(), counts.max())
         bound = self._error_scale * np.sqrt(np.sum(all_errors, axis=0).max())
         return Application(
-            *self._conserve_charge(self.symmetrizer(team.sum(density), block.representation)), float(bound), effort
+            *self.conserve_charge(self.symmetrizer(team.sum(density), block.representation)), float(bound), effort
         )
 
     def _chunks(
@@ -287,7 +297,7 @@ class Susceptibility:
                     yield pair, bands, warm.pairs[pair.key].of(bands)
             pair.block.release()
 
-    def _conserve_charge(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def conserve_charge(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At q = 0 a metal's Fermi level shifts to keep the charge. Returns the densities and the shifts."""
         origin, states = self.system.fields.origin, self.bands.states_at_fermi_level / self.basis.volume
         if not self.basis.at_gamma or abs(states) < 1e-200:

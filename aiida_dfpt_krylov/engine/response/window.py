@@ -17,10 +17,11 @@ from ..scf.library import BandLibrary
 from .matrix_elements import DTYPE, MatrixElements, wanted_span
 from .mixtures import Mixtures, stabilizer_classes
 from .perturbations import Displacements
-from .screened import ScreenedPotential
+from .screened import MixedResponse, ScreenedPotential
 
 BAND_RESIDUAL = 4e-4
 _EMPTY_BELOW = 1e-5
+_SEMICORE_DEPTH_HA, _GAP_BETWEEN_GROUPS_HA = 0.35, 0.08
 _BATCH_BYTES = 2**22
 
 
@@ -29,6 +30,14 @@ class Window(NamedTuple):
 
     centre: float
     reach: float
+    floor: float = -np.inf
+    """Nor do those below this, which must lie between two groups of bands."""
+
+    def without_semicore(self, levels: np.ndarray) -> "Window":
+        """Deep bands that a gap parts from the rest converge fast in k. `levels` are those of all meshes."""
+        levels = np.sort(levels)
+        is_top = (np.diff(levels) > _GAP_BETWEEN_GROUPS_HA) & (levels[:-1] < self.centre - _SEMICORE_DEPTH_HA)
+        return self._replace(floor=float(((levels[:-1] + levels[1:]) / 2)[is_top].max(initial=-np.inf)))
 
     @property
     def need(self) -> RequiredBands:
@@ -36,18 +45,23 @@ class Window(NamedTuple):
 
     def weights(self, energies: np.ndarray) -> np.ndarray:
         x = np.clip(1 - np.abs(energies - self.centre) / self.reach, 0, 1)
-        return x**3 * (10 - 15 * x + 6 * x * x)
+        return x**3 * (10 - 15 * x + 6 * x * x) * (energies > self.floor)
 
 
 class WindowSum:
     """On the mesh and with the filling of the library's state, whose bands must reach to the top of the window."""
 
-    def __init__(self, library: BandLibrary, window: Window) -> None:
-        self.system, self.filling, self.window = library.system, library.state.filling, window
+    def __init__(self, library: BandLibrary, window: Window, sign: float = 1.0) -> None:
+        self.system, self.filling, self.window, self.sign = library.system, library.state.filling, window, sign
         self.elements = MatrixElements(library)
 
-    def __call__(self, basis: FieldBasis, group: Symmetry, block: Displacements, potential: np.ndarray) -> np.ndarray:
-        """Between the perturbations of the block. `potential` is as for `single_pass`."""
+    def __call__(
+        self, basis: FieldBasis, group: Symmetry, block: Displacements, potential: np.ndarray, density: np.ndarray
+    ) -> np.ndarray:
+        """Between the perturbations of the block, times `sign`. `potential` is as for `single_pass`.
+
+        This process's share of the response at a fixed Fermi level is added to `density`, and is not symmetrised.
+        """
         system, team, size = self.system, self.system.team, len(block)
         points, weights = system.mesh.irreducible(group)
         stabilizers, kinds = stabilizer_classes(group, points)
@@ -58,17 +72,22 @@ class WindowSum:
         for kind in np.unique(kinds[mine]):
             mixtures = Mixtures.under(group.subset(stabilizers[kind]), block.representation[stabilizers[kind]])
             screened = ScreenedPotential(basis, system.unknowns, potential, mixtures, DTYPE)
+            response = MixedResponse(basis, screened, DTYPE)
             members = mine[kinds[mine] == kind]
             at_once = max(1, _BATCH_BYTES // (32 * size * self.elements.energies.shape[1] ** 2))
             for batch in np.array_split(members, -(-len(members) // at_once)):
                 for spin in range(system.n_spins):
-                    sums = self._sums(points[batch], weights[batch], basis.q, spin, block.patterns, mixtures, screened)
+                    where = points[batch], weights[batch], basis.q, spin
+                    sums = self._sums(*where, block.patterns, mixtures, screened, response)
                     total, charges, states = total + sums[0], charges + sums[1], states + sums[2]
+            del screened
+            response.add_to(density, system.unknowns, mixtures, self.sign)
+            del response
         total = symmetrize_block(group, team.sum(total), block.representation)
         if basis.at_gamma and abs(states := team.sum(states)) > 1e-200:  # The Fermi level shifts to keep the charge.
             charges = (team.sum(charges) @ block.representation).real.mean(axis=0)
             total += np.outer(charges, charges) / states
-        return total
+        return self.sign * total
 
     def _sums(
         self,
@@ -79,6 +98,7 @@ class WindowSum:
         patterns: np.ndarray,
         mixtures: Mixtures,
         screened: ScreenedPotential,
+        response: MixedResponse,
     ) -> tuple[np.ndarray | float, np.ndarray | float, float]:
         """One batch's share of the energy and, at q = 0, of the charge and of the density of states."""
         filling, levels = self.filling, [self.elements.levels(at, spin) for at in (points, points + q)]
@@ -94,7 +114,6 @@ class WindowSum:
             return 0.0, 0.0, 0.0
         marks = givers[used], takers[used]
         n, m = map(wanted_span, marks)
-        elements = self.elements.between(points[used], q, spin, marks, patterns, mixtures, screened)
         lower, upper, electrons = levels[0][used, n], levels[1][used, m], self.system.capacity * weights[used]
         factors = (fading[0] * givers)[used, n, None] * (fading[1] * takers)[used, None, m]
         if filling.counts:
@@ -103,8 +122,12 @@ class WindowSum:
             squares = full[0][used, n, None] ** 2
             factors *= squares / (squares + full[1][used, None, m] ** 2 + 1e-300)
             factors *= filling.divided_differences(lower, upper)
+        factors *= 2 * electrons[:, None, None]
+        elements = self.elements.between(
+            points[used], q, spin, marks, patterns, mixtures, screened, (factors, response)
+        )
         rows = elements.swapaxes(0, 1).reshape(elements.shape[1], -1).astype(complex)
-        total = rows.conj() @ (rows * (2 * electrons[:, None, None] * factors).ravel()).T
+        total = rows.conj() @ (rows * factors.ravel()).T
         if q.any() or filling.counts:
             return total, 0.0, 0.0
         slopes = electrons[:, None] * filling.slopes(lower) * marks[0][:, n]

@@ -21,7 +21,8 @@ _BAND_RESIDUAL = 1e-4  # The response refines the bands as far as it needs.
 
 def likely_field_system(request: Request, system: System) -> System:
     """For estimates of cost: the system on the mesh that a crystal of these elements usually gets."""
-    mesh = _mesh_for(request, system, likely_direct_gap_ha(request.structure.elements))
+    gap = likely_direct_gap_ha(request.structure.elements)
+    mesh = _mesh_for(request, system, gap) if gap else None
     return system.with_mesh(mesh) if mesh else system
 
 

@@ -17,7 +17,7 @@ balanced:
   wide_temperature_ha: 0.03
   coarse_k_error: 0.15
   metal_coarse_k_error: 0.07
-  largest_correction_thz: 0.2
+  largest_correction_thz: 0.35
   two_level_relative_tolerance: 0.012
   two_level_scf_tolerance: 1.0e-5
   scf_tolerance: 1.0e-7
@@ -39,9 +39,9 @@ fast:
   wide_temperature_ha: 0.04
   coarse_k_error: 0.3
   metal_coarse_k_error: 0.15
-  largest_correction_thz: 0.6
+  largest_correction_thz: 1.0
   two_level_relative_tolerance: 0.02
-  two_level_scf_tolerance: 1.0e-5
+  two_level_scf_tolerance: 3.0e-5
   scf_tolerance: 1.0e-6
   qpoint_tolerance: 2.0e-2
   qpoint_relative_tolerance: 1.0e-3
@@ -60,7 +60,7 @@ stringent:
   wide_temperature_ha: 0.02
   coarse_k_error: 0.05
   metal_coarse_k_error: 0.03
-  largest_correction_thz: 0.03
+  largest_correction_thz: 0.05
   two_level_relative_tolerance: 0.002
   two_level_scf_tolerance: 1.0e-8
   scf_tolerance: 1.0e-9

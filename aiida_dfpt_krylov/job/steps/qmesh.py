@@ -14,6 +14,7 @@ from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.properties.phonons import vibrations
 from aiida_dfpt_krylov.engine.properties.two_level import TwoLevelPhonons, TwoLevelSettings, on_site_terms
+from aiida_dfpt_krylov.engine.response.neighbours import Neighbour
 from aiida_dfpt_krylov.engine.response.problem import OuterStep, response_size
 from aiida_dfpt_krylov.engine.response.screened import CompactPotential
 from aiida_dfpt_krylov.engine.system import System
@@ -35,6 +36,8 @@ from aiida_dfpt_krylov.job.execution.two_level_cost import TwoLevelSizes
 from aiida_dfpt_krylov.job.settings.sections import Centrings, KMesh
 from aiida_dfpt_krylov.parsing import limits
 from aiida_dfpt_krylov.parsing.validation import Positive, Section, Vector
+
+_NEIGHBOUR = "neighbour"
 
 
 class Grid(Section):
@@ -183,12 +186,17 @@ class _Progress:
             else:  # The wall time can end the step only between two q, as nothing less is kept.
                 session.record(row, self._checkpoint(), final=True)
 
+        for number in range(len(self.constants)):
+            stored = storage.read(potential_file(session.folder, number)) if session.team.rank == 0 else None
+            if start := session.team.broadcast(storage.unpack_group(_NEIGHBOUR, stored or {})):
+                phonons.neighbours.add(Neighbour(**start))
         for number in range(len(self.constants), len(qpoints)):
             session.say(f"q {number + 1} of {len(qpoints)}: {np.round(qpoints[number], 4).tolist()}")
             started, on_site = time.monotonic(), on_site_terms(self.constants[0]) if number else None
             solved = phonons.solve(exact_wave_vector(qpoints[number]), masses, on_site, observe)
             if session.team.rank == 0:
-                storage.write(potential_file(session.folder, number), solved.potential._asdict())
+                start = storage.pack_group(_NEIGHBOUR, solved.neighbour._asdict())
+                storage.write(potential_file(session.folder, number), solved.potential._asdict() | start)
             self.constants.append(solved.constants)
             self.corrections.append(solved.correction)
             session.record(last.pop(), self._checkpoint(), number + 1 == len(qpoints), time.monotonic() - started)

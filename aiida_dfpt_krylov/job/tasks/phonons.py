@@ -100,12 +100,13 @@ RESULTS = QuantityGroup(
         Quantity(
             "phonon_kpoints",
             "k mesh of the phonons",
-            "`basis.kpoints`, or the denser mesh that a metal or a small gap proved to need.",
+            "On two levels, the sizes of the diagonal mesh that holds the densest one. Else `basis.kpoints`, or the "
+            "denser mesh that a metal or a small gap proved to need.",
         ),
         Quantity(
             "frequencies_thz",
             "frequencies",
-            "For each q, ascending, imaginary ones negative. Raw: no sum rule, no LO-TO term.",
+            "For each q, ascending, imaginary ones negative. Raw: no LO-TO term, and on one level no sum rule.",
             "THz",
             "z.3f",
             headline=True,
@@ -157,7 +158,7 @@ ZONE_RESULTS = QuantityGroup(
         Quantity(
             "acoustic_sum_rule_violation_thz",
             "violation of the acoustic sum rule",
-            "The most that imposing the rule moved a frequency.",
+            "The most that imposing the rule moved a frequency. Two levels build the rule in, so they leave none.",
             "THz",
             ".3f",
         ),
@@ -309,7 +310,9 @@ class PhononsTask(Task[PhononSteps]):
         scf = held.scf.request
         found = _at_given_qpoints(held.responses) if held.route.qpoints else _in_the_zone(held)
         is_a_surprise = held.field and not held.field.outcome and likely_direct_gap_ha(scf.structure.elements)
-        return found.extended({"phonon_kpoints": list(scf.basis.kpoints)}, {}, [_NO_TENSORS] if is_a_surprise else [])
+        own = held.responses[0].request.own_settings or {}
+        mesh = (own.get("dense_kpoints") or own.get("kpoints") or {}).get("sizes", scf.basis.kpoints)
+        return found.extended({"phonon_kpoints": list(mesh)}, {}, [_NO_TENSORS] if is_a_surprise else [])
 
 
 def _protocols_route(job: Job, structure: Structure, protocol: Values) -> Phonons:
