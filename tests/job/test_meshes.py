@@ -92,9 +92,9 @@ def test_default_meshes_on_one_level(structure, qmesh, kpoints):
 @pytest.mark.parametrize(
     ("structure", "counts"),
     [
-        (MGO, (128, 128, 256)),
+        (MGO, (216, 216, None)),
         (SILICON, (64, 256, 512)),
-        (PEROVSKITE, (32, 64, 256)),
+        (PEROVSKITE, (64, 64, 256)),
         (WURTZITE, (24, 144, 864)),
         (bulk("Al"), (216, 864, 13824)),
     ],

@@ -113,8 +113,22 @@ def test_the_smallest_mesh_has_its_range_its_points_and_the_symmetry(name, least
     assert moved.holds(moved.points() @ turns).all() and moved.holds(-moved.points()).all()
 
 
+def test_accuracy_keeps_a_stated_mesh_that_is_not_diagonal(tmp_path):
+    cubic = {"cell_angstrom": 3.0 * np.eye(3), "symbols": ["Al"], "scaled_positions": [[0, 0, 0]]}
+    keys = {"structure": cubic, "basis": {"ecut_ha": 3, "kpoints": [4, 4, 4]}}
+    centred = {"qmesh": [2, 2, 2], "centrings": [[1, 1, 1]]}
+    found = run(job(**keys, phonons=centred, accuracy={"frequency_thz": 50, "max_refinements": 0}), tmp_path).results
+    assert sorted(np.count_nonzero(found["qpoints"], axis=1)) == [0, 2] and 0 < found["errors"]["frequency_thz"] < 1
+
+
+def test_all_volumes_of_an_expansion_have_the_same_k_meshes():
+    steps = plan(resolve(job(task="expansion", structure=ALUMINIUM, expansion={"volume_changes": [-0.2, 0.1, 0.2]})))
+    own = [step.request.own_settings for step in steps if step.request.kind == "qmesh"]
+    assert len(own) == 4 and all(one == own[0] for one in own)
+
+
 def test_a_cubic_insulator_gets_half_the_q_and_a_metal_keeps_its_range():
-    cubic = {"cell_angstrom": 3.9 * np.eye(3), "scaled_positions": [[0, 0, 0], [0.5] * 3]}
+    cubic = {"cell_angstrom": 4.5 * np.eye(3), "scaled_positions": [[0, 0, 0], [0.5] * 3]}
     keys = {"protocol": "balanced", "phonons": None}
     insulator, metal = (resolve(job(structure=cubic | {"symbols": two}, **keys)) for two in (["Al", "P"], ["Al", "Ga"]))
     assert (insulator.phonons.qmesh, insulator.phonons.centrings) == ((4, 4, 4), [(2, 2, 2)])

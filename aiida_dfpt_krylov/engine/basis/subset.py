@@ -53,7 +53,7 @@ def representative_subset(wedge: Wedge, group: Symmetry, lattice: np.ndarray, er
 
 def _bordered_solutions(gram: np.ndarray, chosen: list[int], others: np.ndarray) -> np.ndarray:
     """A column for each of `others`: x with gram x = 1 among the chosen points and that one, by a Schur complement."""
-    border = gram[np.ix_(chosen, others)]
-    solved = np.linalg.solve(gram[np.ix_(chosen, chosen)], np.column_stack([np.ones(len(chosen)), border]))
+    border = gram[chosen][:, others]
+    solved = np.linalg.solve(gram[chosen][:, chosen], np.column_stack([np.ones(len(chosen)), border]))
     last = (1 - solved[:, 0] @ border) / (gram[others, others] - (border * solved[:, 1:]).sum(axis=0))
     return np.vstack([solved[:, :1] - solved[:, 1:] * last, last])

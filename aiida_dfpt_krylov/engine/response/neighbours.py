@@ -61,13 +61,11 @@ class Neighbours:
         weights = np.linalg.solve(mutual, _correlation(offsets))
         for place in system.team.shelf.each(system.team.mine(len(points))):
             solved, operation, point = self._solved[sources[place]], operations[place], points[place]
-            moved, fields = group.move_orbitals(
-                operation, Waves(waves.reciprocal, solved.q, solved.miller), solved.remainders, point
-            )
+            stored = Waves(waves.reciprocal, solved.q, solved.miller)
+            moved, fields = group.move_orbitals(operation, stored, solved.remainders, point)
             phases = np.repeat(np.exp(2j * np.pi * system.crystal.positions @ (point - waves.point)), 3)
-            mixing = (
-                weights[place] * (patterns.T * phases) @ group.move_patterns(operation, point, solved.patterns).conj()
-            )
+            images = group.move_patterns(operation, point, solved.patterns)
+            mixing = weights[place] * (patterns.T * phases) @ images.conj()
             rows = moved.find(waves.miller)
             total += np.tensordot(mixing.astype(np.complex64), fields, 1)[..., rows] * (rows >= 0)
         return system.team.sum(total)

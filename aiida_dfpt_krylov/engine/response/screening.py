@@ -23,17 +23,16 @@ _WAVES_AT_ONCE = 8192
 class Screening:
     """The density responses x and the screened potentials W of all displacements at one q.
 
-    Fields are large, so they are kept in the solver's precision and worked on a few perturbations at a time.
+    `few` is `problem` on a subset of its k-points. Fields are large, so they are kept in the solver's precision
+    and worked on a few perturbations at a time.
     """
 
     def __init__(self, problem: DysonProblem, few: DysonProblem, block_size: int) -> None:
         self.problem, basis, system = problem, problem.basis, problem.system
         self._few, self._model = few, DysonSolver(few).precondition
         modes = Modes.of(problem.group, basis.q)
-        self.block, self.parts = (
-            Displacements(problem.state, basis, problem.group, modes.patterns),
-            modes.blocks(block_size),
-        )
+        self.block = Displacements(problem.state, basis, problem.group, modes.patterns)
+        self.parts = modes.blocks(block_size)
         shape = len(self.block), system.n_spins, len(basis) + system.unknowns.n_elements
         self.density: np.ndarray = np.zeros(shape, problem.chi0.dtype)
         self.potential = np.zeros_like(self.density)
@@ -111,8 +110,8 @@ class Screening:
         potential, size = few.kernel_on(block)(step), float(few.basis.grid_norms(step).max())
         tolerances = few.chi0.tolerances_for(_STEP_ERROR_PER_SIZE * size)
         image = step - few.chi0.apply(potential, block, tolerances, with_bare=False, warm=WarmStart()).density
-        weighted = (few.system.unknowns.fields(x).sum(axis=1) * np.sqrt(few.basis.coulomb) for x in (image, residual))
-        mixing = np.linalg.lstsq(*(rows.T for rows in weighted), rcond=1e-3)[0].T
+        lowered, wanted = few.system.unknowns.fields(np.array([image, residual])).sum(axis=2) * few.basis.coulomb**0.5
+        mixing = np.linalg.lstsq(lowered.T, wanted.T, rcond=1e-3)[0].T
         return tuple(np.tensordot(mixing, fields, 1) for fields in (step, potential, image))
 
     def _displacements(self, part: slice) -> Displacements:

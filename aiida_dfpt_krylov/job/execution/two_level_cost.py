@@ -14,24 +14,30 @@ from aiida_dfpt_krylov.job.execution.response import likely_precision
 _FIELDS_OF_A_SOLVE = 20
 """For each perturbation: the solver's history of a few steps, and its work arrays."""
 _BYTES_OF_A_SOLVE = 400 * 2**20
-_COARSE_BOHR3 = 8000.0
-"""The few k-points of self-consistency, times the volume of the cell."""
+_COARSE_BOHR3 = 1200.0
+"""The few k-points of self-consistency, times the volume of the cell and the error that they may leave."""
+_BYTES_OF_THE_SUBSET = 100 * 2**20
+"""The search for those points, and the kernels compiled for a second precision."""
 _EMPTY_BANDS_PER_FREE_ELECTRON_BAND = 1.8
 _APPLICATIONS_PER_BAND = 14
 _APPLICATIONS_PER_EQUATION = 7.0
 _PASSES_OF_A_SOLVE = 2.0
 _APPLICATIONS_PER_TRANSITION = 0.45
-_SECONDS_PER_PAIR = 1e-3
+_SECONDS_PER_PAIR = 3e-3
+_MEASURED_SHARE = 0.38
+"""Of the time that the counts above would take at the rate of `Sizes`, over the crystals of the benchmark."""
 _APPLICATIONS_PER_FIELD = 250
 
 
 class TwoLevelSizes:
-    def __init__(self, request: Request, system: System, qpoints: np.ndarray, mesh: Mesh, dense: Mesh | None) -> None:
+    def __init__(
+        self, request: Request, system: System, qpoints: np.ndarray, mesh: Mesh, dense: Mesh | None, coarse_error: float
+    ) -> None:
         self.request, self.system, self.qpoints, self.meshes = request, system, qpoints, [mesh, *filter(None, [dense])]
         self.size, self.count = Dimensions.of(request, system.crystal, system.shape), 3 * len(system.crystal)
         empty = _EMPTY_BANDS_PER_FREE_ELECTRON_BAND * system.crystal.volume * (2 * WINDOW_HA) ** 1.5 / (6 * np.pi**2)
         self.bands = with_extra_bands(int(self.size.occupied + empty))
-        self.coarse_points = min(_COARSE_BOHR3 / system.crystal.volume + 1, len(mesh.points()))
+        self.coarse_points = min(_COARSE_BOHR3 / (coarse_error * system.crystal.volume) + 1, len(mesh.points()))
         self.block_size = int(np.clip(_BYTES_OF_A_SOLVE / (_FIELDS_OF_A_SOLVE * self.size.field), 3, self.count))
         """It does not follow the budget, so that `resources` change no result."""
 
@@ -47,7 +53,7 @@ class TwoLevelSizes:
             equations + 2 * fields + self.block_size * (_FIELDS_OF_A_SOLVE * size.field + 4 * size.grid * item / 16),
             equations + 6 * fields + self.count * size.grid * item / 8,
         )
-        fixed = size.of_any_process(spins) + 12 * size.waves * sum(stored) + max(stages)
+        fixed = size.of_any_process(spins) + _BYTES_OF_THE_SUBSET + 12 * size.waves * sum(stored) + max(stages)
         bands = stored[0] * (known + item * size.waves * self.bands) + sum(stored[1:]) * 8 * size.waves * self.bands
         bands += (len(stored) - 1) * sum(stored) * 32 * self.bands * size.projectors
         pairs = self.coarse_points * spins * item * size.waves
@@ -74,8 +80,8 @@ class TwoLevelSizes:
             equations += (len(wedges) - 1) * sum(wedges) * _APPLICATIONS_PER_TRANSITION
             single += (equations * sizes.occupied + _APPLICATIONS_PER_FIELD) * self.count
             pairs += 2 * sum(wedges)
-        is_single = likely_precision(self.request, 1.0) is np.complex64
-        return sizes.seconds(spins * (double + single * (0.5 if is_single else 1))) + _SECONDS_PER_PAIR * spins * pairs
+        single *= 0.5 if likely_precision(self.request, 1.0) is np.complex64 else 1
+        return sizes.seconds(_MEASURED_SHARE * spins * (double + single)) + _SECONDS_PER_PAIR * spins * pairs
 
     def disk_bytes(self) -> float:
         orders = self.system.symmetry.keeps(self.qpoints).sum(axis=0)

@@ -10,7 +10,8 @@ balanced:
   simple_metal_phonon_range_angstrom: 66
   q_spacing_per_angstrom: 0.55
   # On two levels, the q mesh and the k meshes are the smallest with these ranges.
-  insulator_q_range_angstrom: 13
+  # At 13.5 angstrom, the bands of cubic SrTiO3 between the computed q are 0.3 THz further off than at 15.6.
+  insulator_q_range_angstrom: 15.5
   insulator_sternheimer_spacings: 6.5
   metal_sternheimer_spacings: 7.5
   metal_window_range_angstrom: 46
@@ -32,7 +33,7 @@ fast:
   metal_phonon_range_angstrom: 28
   simple_metal_phonon_range_angstrom: 40
   q_spacing_per_angstrom: 0.9
-  insulator_q_range_angstrom: 8
+  insulator_q_range_angstrom: 10
   insulator_sternheimer_spacings: 4.5
   metal_sternheimer_spacings: 5.5
   metal_window_range_angstrom: 28
@@ -53,7 +54,7 @@ stringent:
   metal_phonon_range_angstrom: 70
   simple_metal_phonon_range_angstrom: 95
   q_spacing_per_angstrom: 0.4
-  insulator_q_range_angstrom: 19
+  insulator_q_range_angstrom: 22
   insulator_sternheimer_spacings: 10
   metal_sternheimer_spacings: 12
   metal_window_range_angstrom: 70

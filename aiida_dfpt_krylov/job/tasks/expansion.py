@@ -229,8 +229,18 @@ def _following(centre: Run[PhononSteps], nearer: Run[PhononSteps], step: Step) -
         charges = np.array(field.results["born_charges"])
         if np.abs(charges - charges.mean(axis=0)).max() <= NONPOLAR_CHARGE:
             return None
+    if step.request.kind == "qmesh":
+        return _on_meshes_of(centre.held.responses[0], step)
     twin = nearer.steps.get(step.name)
-    return replace(step, start_from=twin.name) if twin and step.ground_state and step.request.kind != "qmesh" else step
+    return replace(step, start_from=twin.name) if twin and step.ground_state else step
+
+
+def _on_meshes_of(centre: Step, step: Step) -> Step:
+    """The protocol's k meshes could jump with the volume. Only a volume where the gap opens or closes keeps its own."""
+    theirs, own = centre.request.own_settings, step.request.own_settings
+    if theirs["coarse_error"] != own["coarse_error"]:
+        return step
+    return replace(step, request=step.request.changed(own_settings=theirs | {"qpoints": own["qpoints"]}))
 
 
 def _is_plainly_unstable(phonons: PhononSteps) -> bool:
