@@ -5,6 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -20,8 +21,10 @@ from aiida_dfpt_krylov.job.planning.plan import checked_plan, plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smallest_mesh
+from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.steps import run_step
 from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
+from aiida_dfpt_krylov.structures import as_structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from tests.engine.test_steps import with_resources
 from tests.job.samples import ALUMINIUM, SILICON
@@ -125,6 +128,25 @@ def test_all_volumes_of_an_expansion_have_the_same_k_meshes():
     steps = plan(resolve(job(task="expansion", structure=ALUMINIUM, expansion={"volume_changes": [-0.2, 0.1, 0.2]})))
     own = [step.request.own_settings for step in steps if step.request.kind == "qmesh"]
     assert len(own) == 4 and all(one == own[0] for one in own)
+
+
+@pytest.mark.parametrize(
+    ("formula", "is_metal"),
+    [(one, True) for one in ("MgB2", "TiN", "NbC", "ReO3", "LaB6", "Fe3C")]
+    + [(one, False) for one in ("SrTiO3", "Bi2Te3", "MoS2", "Cu2O", "LiH", "CeO2", "PbTe", "HfO2", "SiO2", "PtS")],
+)
+def test_counting_valence_tells_a_metallic_compound(formula, is_metal):
+    atoms = Atoms(formula, cell=[4, 4, 24], pbc=True)
+    atoms.positions[:, 2] = np.linspace(0, 24, len(atoms), endpoint=False)
+    assert is_likely_a_metallic_compound(as_structure(atoms)) == is_metal
+
+
+@pytest.mark.parametrize("keys", [{}, {"relax": True}, {"task": "expansion"}], ids=str)
+def test_a_metallic_compound_is_priced_on_a_metals_meshes(keys, monkeypatch):
+    compound = job(structure=bulk("MgP", "rocksalt", a=5.3), protocol="balanced", phonons=None, **keys)
+    as_metal = dry_run(compound)["estimate"]["cpu_seconds"]
+    monkeypatch.setattr("aiida_dfpt_krylov.job.planning.estimate.is_likely_a_metallic_compound", lambda _: False)
+    assert as_metal > dry_run(compound)["estimate"]["cpu_seconds"]
 
 
 def test_a_cubic_insulator_gets_half_the_q_and_a_metal_keeps_its_range():

@@ -10,11 +10,13 @@ from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.memory import MemoryRefusal, memory_aim
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
 from aiida_dfpt_krylov.job.execution.session import duration
-from aiida_dfpt_krylov.job.planning.plan import checked_plan
+from aiida_dfpt_krylov.job.planning.plan import checked_plan, plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.schema import Job, Settings
 from aiida_dfpt_krylov.job.planning.sweep import expand
+from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.pseudos.tables import table_results
 from aiida_dfpt_krylov.job.tasks.step import Outcomes, Step
 from aiida_dfpt_krylov.notices import notice_keys, notices_in
@@ -62,9 +64,13 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
         steps = checked_plan(settings)
     except MemoryRefusal as refusal:
         raise MemoryRefusal(f"{refusal}{_price_with_enough_memory(settings)}") from None
-    costs = [step_cost(step) for step in steps]
-    counted |= {str(step.identity): cost for step, cost in zip(steps, costs, strict=True)}
-    estimate = _total(costs)
+    costs = [(str(step.identity), step_cost(step)) for step in steps]
+    memory_gib = _total(cost for _, cost in costs)["memory_gib"]
+    with suppress(InputError):  # The run itself may yet turn out to be an insulator, and fit.
+        costs = [(str(step.identity), step_cost(step)) for step in _if_a_metal(settings, steps)] or costs
+    counted |= dict(costs)
+    estimate = _total(cost for _, cost in costs)
+    estimate["memory_gib"] = max(estimate["memory_gib"], memory_gib)
     estimate["cpu_seconds"] *= _COST_OF_ERROR_ESTIMATES if settings.accuracy else 1
     if settings.relax and settings.relax.cell:  # A step that grows still keeps within its aim, as far as it can.
         aim = max(memory_aim(step.request) for step in steps) / 2**30
@@ -78,6 +84,16 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
         "estimate": estimate,
         **notice_keys(notices_in(dict(settings))),
     }
+
+
+def _if_a_metal(settings: Settings, steps: list[Step]) -> list[Step]:
+    """The steps of a compound whose ground state will probably show that it needs a metal's meshes; else none."""
+    model, follows_gap = settings.model, any(step.request.kind == "qmesh" for step in steps)
+    may_close_shells = model.smearing == "none" or model.hubbard_u_ev or any(model.magnetic_moments or ())
+    if not follows_gap or may_close_shells or not is_likely_a_metallic_compound(settings.structure):
+        return []
+    metal = StepOutcome(Status.converged, results={"is_metal": True})
+    return plan(settings, dict.fromkeys(("scf", "dense_scf"), metal))
 
 
 def _price_with_enough_memory(settings: Settings) -> str:
