@@ -34,26 +34,28 @@ def measure(request: StepRequest, folder: Path) -> tuple[StepOutcome, dict]:
         [Path(sys.executable).with_name("dfpt-krylov-engine"), "request.json", "--step"], cwd=folder, check=True
     )
     outcome = StepOutcome.read(folder)
-    estimated = request.step_kind.cost(request, final_system(request, Team())).cpu_seconds
-    return outcome, {key: round(outcome.results[key]) for key in KEYS} | {"estimated_seconds": round(estimated)}
+    return outcome, {key: round(outcome.results[key]) for key in KEYS}
+
+
+def at_general_q(file: Path, scratch: Path) -> tuple[StepRequest, dict]:
+    """The request for Gamma and that q, and what the ground states under it used."""
+    settings, outcomes, row = resolve(make_job(JOB | {"structure": file})), {}, {}
+    while scf := next((step for step in plan(settings, outcomes) if not step.ground_state and not step.outcome), None):
+        outcomes[scf.name], row[scf.name] = measure(scf.request, scratch / scf.name)
+    step = plan(settings, outcomes)[-1]
+    qpoints = step.request.own_settings["qpoints"]
+    worst = qpoints[final_system(step.request, Team()).symmetry.keeps(np.array(qpoints)).sum(axis=0).argmin()]
+    own = step.request.own_settings | {"qpoints": [qpoints[0], worst]}
+    return step.request.changed(own_settings=own, ground_state_folder=scratch / step.ground_state), row | {"q": worst}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", type=Path, nargs="+")
     for file in parser.parse_args().files:
-        settings, outcomes, row = resolve(make_job(JOB | {"structure": file})), {}, {}
         with tempfile.TemporaryDirectory() as scratch:
-            while scf := next((s for s in plan(settings, outcomes) if not s.ground_state and not s.outcome), None):
-                outcomes[scf.name], row[scf.name] = measure(scf.request, Path(scratch, scf.name))
-            step = plan(settings, outcomes)[-1]
-            qpoints = step.request.own_settings["qpoints"]
-            worst = qpoints[final_system(step.request, Team()).symmetry.keeps(np.array(qpoints)).sum(axis=0).argmin()]
-            request = step.request.changed(
-                own_settings=step.request.own_settings | {"qpoints": [qpoints[0], worst]},
-                ground_state_folder=Path(scratch, step.ground_state),
-            )
-            row |= {"q": worst, "qmesh": measure(request, Path(scratch, "qmesh"))[1]}
+            request, row = at_general_q(file, Path(scratch))
+            row["qmesh"] = measure(request, Path(scratch, "qmesh"))[1]
         print(file.stem, row, flush=True)
         save_row(RESULTS / "default_memory.json", file.stem, row)
 

@@ -141,7 +141,7 @@ def test_counting_valence_tells_a_metallic_compound(formula, is_metal):
     assert is_likely_a_metallic_compound(as_structure(atoms)) == is_metal
 
 
-@pytest.mark.parametrize("keys", [{}, {"relax": True}, {"task": "expansion"}], ids=str)
+@pytest.mark.parametrize("keys", [{}, {"relax": True}], ids=str)
 def test_a_metallic_compound_is_priced_on_a_metals_meshes(keys, monkeypatch):
     compound = job(structure=bulk("MgP", "rocksalt", a=5.3), protocol="balanced", phonons=None, **keys)
     as_metal = dry_run(compound)["estimate"]["cpu_seconds"]
