@@ -120,7 +120,8 @@ class QmeshStep(StepKind):
 
     def _sizes(self, request: Request, system: System) -> TwoLevelSizes:
         own = self.own(request)
-        return TwoLevelSizes(request, system, np.array(own.qpoints), *own.meshes(), own.coarse_error)
+        mesh, dense = own.meshes()
+        return TwoLevelSizes(request, system, np.array(own.qpoints), mesh, dense, own.coarse_error)
 
     def run(self, session: Session) -> None:
         request, own = session.request, self.own(session.request)
