@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 from common import RESULTS, load_rows, save_row
+from whole_crystals import JOB
 
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job
 
-JOB = {"task": "phonons", "model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
 SAMPLE, WHOLE_DATABASE, ATOMS_OF_THE_OTHERS = 40, 1521, 9
 METALS = ("MgB2", "Nb")  # The database has none.
 
