@@ -1,12 +1,59 @@
 """The base of all the plugin's processes. For a small crystal, AiiDA's queries cost more than the physics."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
+import yaml
 from aiida import orm
 from aiida.common import LinkType, validate_link_label
+from aiida.manage import get_manager
+from aiida.orm.utils import serialize
+from aiida.storage.psql_dos.backend import PsqlDosBackend
 
 from aiida_dfpt_krylov.runtime.broker import OutlivesWorker
+
+_NODES_IN_USE: WeakValueDictionary[str, orm.Node] = WeakValueDictionary()
+
+
+class _SharesNodes(serialize.AiiDALoader):
+    """A node that another process of this worker holds is not looked up again."""
+
+    def node(self, scalar: Any) -> orm.Node:
+        uuid = self.construct_scalar(scalar)
+        node = _NODES_IN_USE.get(uuid)
+        if node is None or node.backend is not get_manager().get_profile_storage():
+            node = _NODES_IN_USE[uuid] = orm.load_node(uuid=uuid)
+        return node
+
+
+_SharesNodes.add_constructor(serialize._NODE_TAG, _SharesNodes.node)
+
+
+@contextmanager
+def nodes_stay_loaded() -> Iterator[None]:
+    """Processes take turns inside it, so the last to leave restores the session."""
+    storage = get_manager().get_profile_storage()
+    if not isinstance(storage, PsqlDosBackend):
+        yield
+        return
+    session = storage.get_session()
+    inside = session.info.setdefault(__name__, [])
+    inside.append(session.expire_on_commit)
+    session.expire_on_commit = False
+    try:
+        yield
+    finally:
+        session.expire_on_commit = inside.pop()
+
+
+@cache
+def _spare_modules_from_collection() -> None:
+    """Queries leave much cyclic garbage, and each full search for it would go through all that has been imported."""
+    gc.freeze()
 
 
 class PluginProcess(OutlivesWorker):
@@ -15,7 +62,8 @@ class PluginProcess(OutlivesWorker):
     Upstream: a process looks up its output links at every change of state, even if it has no outputs. Each new link is
     checked against the database for cycles and duplicates, even if its target is not stored yet and so can have
     neither; on SQLite that check reads every link of the profile, so each run is slower than the last. And every
-    checkpoint writes the inputs out again, although they never change.
+    checkpoint writes the inputs out again, although they never change, and reading one looks up each of their nodes
+    twice. After every write, each node in memory is read again whole, although its fields are read afresh anyway.
     """
 
     @cached_property
@@ -25,6 +73,18 @@ class PluginProcess(OutlivesWorker):
     @cached_property
     def _encoded_inputs(self) -> dict[int, str]:
         return {}
+
+    def init(self) -> None:
+        super().init()
+        if self.runner.is_daemon_runner:
+            _spare_modules_from_collection()
+
+    def transition_to(self, *arguments: Any, **keywords: Any) -> None:
+        with nodes_stay_loaded():
+            super().transition_to(*arguments, **keywords)
+
+    def decode_input_args(self, encoded: str) -> dict[str, Any]:
+        return yaml.load(encoded, _SharesNodes)
 
     def update_outputs(self) -> None:
         outputs = self._flat_outputs()

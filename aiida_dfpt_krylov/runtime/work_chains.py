@@ -8,6 +8,8 @@ from aiida.engine import ProcessState, WorkChain
 from aiida.engine.processes.workchains.awaitable import Awaitable
 from plumpy.process_states import Continue
 
+from aiida_dfpt_krylov.runtime.process import nodes_stay_loaded
+
 
 class SavedOnlyToWait(WorkChain):
     """Goes through its outline until it must wait. After a crash those steps run again, so they must allow that.
@@ -16,8 +18,9 @@ class SavedOnlyToWait(WorkChain):
     """
 
     def _do_step(self) -> Any:
-        while isinstance(outcome := super()._do_step(), Continue):
-            pass
+        with nodes_stay_loaded():
+            while isinstance(outcome := super()._do_step(), Continue):
+                pass
         return outcome
 
 
@@ -32,8 +35,9 @@ class ResumesOnAnyChild(WorkChain):
         return set()
 
     def _action_awaitables(self) -> None:
+        ended = _terminated(self._watched)
         for awaitable in self._awaitables:
-            if awaitable.pk not in self._watched or orm.load_node(awaitable.pk).is_terminated:
+            if awaitable.pk not in self._watched or awaitable.pk in ended:
                 self._watched.add(awaitable.pk)
                 wake = partial(self.call_soon, self._on_awaitable_finished, awaitable)
                 self.runner.call_on_process_finish(awaitable.pk, wake)
@@ -44,3 +48,9 @@ class ResumesOnAnyChild(WorkChain):
             self._awaitables.clear()
             self._update_process_status()
             self.resume()
+
+
+def _terminated(pks: set[int]) -> set[int]:
+    filters = {"id": {"in": list(pks)}}
+    nodes = orm.QueryBuilder().append(orm.ProcessNode, filters=filters).all(flat=True) if pks else []
+    return {node.pk for node in nodes if node.is_terminated}

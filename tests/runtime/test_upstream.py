@@ -202,3 +202,29 @@ def test_a_worker_connects_to_a_dead_brokers_address_without_an_error(profile, t
         finally:
             file.unlink()
     assert connected, obsolete("daemon._forget_dead_broker, and _wait_for_worker,")
+
+
+def test_each_write_and_each_checkpoint_read_nodes_again(runner):
+    class Takes(Waits):
+        @classmethod
+        def define(cls, spec):
+            super().define(spec)
+            spec.input("number")
+
+    def cost(process_class):
+        statements, node = [], orm.Int(1).store()
+
+        def note(_connection, _cursor, statement, *_):
+            statements.append(statement)
+
+        event.listen(Engine, "before_cursor_execute", note)
+        process = runner.instantiate_process(process_class, number=node)
+        event.remove(Engine, "before_cursor_execute", note)
+        first, second = (process.decode_input_args(process.encode_input_args(process.inputs)) for _ in range(2))
+        process.kill()
+        assert first["number"].uuid == node.uuid and get_manager().get_profile_storage().get_session().expire_on_commit
+        return sum("db_dbnode.ctime" in text for text in statements), first["number"] is second["number"]
+
+    (reads, is_shared), (our_reads, is_shared_by_us) = cost(Takes), cost(type("Ours", (PluginProcess, Takes), {}))
+    assert is_shared_by_us
+    assert reads > our_reads and not is_shared, obsolete("process.nodes_stay_loaded")
