@@ -155,7 +155,8 @@ class Run:
                 flat |= {prefix + key: value for key, value in values.items()}
         # With `accuracy` the results are those of finer settings than the run started from.
         refined = self.results.get("refined_settings", {})
-        flat |= {"phonons_qmesh" if key == "qmesh" else key: value for key, value in refined.items()}
+        refined = {"centrings": None} | refined if "qmesh" in refined else refined
+        flat |= {"phonons_" * (key in ("qmesh", "centrings")) + key: value for key, value in refined.items()}
         return {key: value for key, value in flat.items() if value is not None}
 
     def record(self) -> dict[str, Any]:

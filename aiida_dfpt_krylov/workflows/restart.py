@@ -110,12 +110,11 @@ class StepWorkChain(PluginProcess, SavedOnlyToWait, BaseRestartWorkChain):
         StructureData is reduced at once, by a stored calculation.
         """
         kind, node = cls._process_class.kind, to_structure_data(structure)
-        defaults: dict[str, Any] = {STEP_KINDS[kind].task: {"qpoints": [[0, 0, 0]]}} if kind == "qpoint" else {}
         given = with_plain_meshes(overrides or {})
         if kind == "qpoint":  # On two levels, even a q mesh of one point is a step of another kind.
-            given = merge({"response": {"two_level": False}}, given)
+            given = {STEP_KINDS[kind].task: {"qpoints": [[0, 0, 0]]}} | merge({"response": {"two_level": False}}, given)
         job = make_job(
-            {"primitive": False, **defaults, **given}
+            {"primitive": False, **given}
             | {"task": STEP_KINDS[kind].task, "structure": from_structure_data(node)[0]}
             | ({"protocol": protocol} if protocol else {})
         )

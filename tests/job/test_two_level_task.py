@@ -10,6 +10,7 @@ from ase.build import bulk
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from aiida_dfpt_krylov.analysis.phonons.doubts import between_mesh_points
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.job.execution import storage
@@ -24,6 +25,7 @@ from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smal
 from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.steps import run_step
 from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
+from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.structures import as_structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from tests.engine.test_steps import with_resources
@@ -124,6 +126,18 @@ def test_accuracy_keeps_a_stated_mesh_that_is_not_diagonal(tmp_path):
     assert sorted(np.count_nonzero(found["qpoints"], axis=1)) == [0, 2] and 0 < found["errors"]["frequency_thz"] < 1
 
 
+def test_accuracy_refines_through_meshes_that_are_not_diagonal():
+    cubic = {"cell_angstrom": 4.5 * np.eye(3), "symbols": ["Al", "P"], "scaled_positions": [[0, 0, 0], [0.5] * 3]}
+    first = resolve(job(structure=cubic, protocol="balanced", phonons=None, accuracy={"frequency_thz": 1}))
+    ladder = TASKS["phonons"].measures()[-1]
+    meshes = [one.phonons.mesh for one in (first, ladder.finer(first))]
+    coarse, fine = (range_of(mesh, first.structure.cell_bohr, [True] * 3) for mesh in meshes)
+    assert [len(mesh.points()) for mesh in meshes] == [32, 128] and fine >= 1.3 * coarse
+    # The diagonal mesh that holds it has (1/4, 0, 0), but the mesh itself has no point nearer than Gamma.
+    line = np.outer(np.linspace(0, 0.5, 11), [1, 0, 0])
+    assert between_mesh_points(first.structure, meshes[0].points(), line)[0] == 5
+
+
 def test_all_volumes_of_an_expansion_have_the_same_k_meshes():
     steps = plan(resolve(job(task="expansion", structure=ALUMINIUM, expansion={"volume_changes": [-0.2, 0.1, 0.2]})))
     own = [step.request.own_settings for step in steps if step.request.kind == "qmesh"]
@@ -168,7 +182,7 @@ def test_frequencies_are_those_of_one_level_on_a_dense_mesh(structure, mesh, tmp
 
 
 @pytest.mark.parametrize("task", ["dielectric", "elastic"])
-def test_a_coarse_start_without_stored_orbitals_changes_no_tensor(task, tmp_path):
+def test_two_levels_without_stored_orbitals_change_no_tensor(task, tmp_path):
     keys = {"task": task, "phonons": None, "structure": bulk("AlP", "zincblende", a=5.45)}
     two, one = (run(job(**keys, response={"two_level": on}), tmp_path / str(on)).results for on in (True, False))
     for key in ("epsilon_infinity", "born_charges", *["elastic_gpa"] * (task == "elastic")):

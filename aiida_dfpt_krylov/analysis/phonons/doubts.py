@@ -126,11 +126,13 @@ def stability_notices(lowest_computed_thz: float, lowest_thz: float, softest_q: 
     return [Notice("dynamically_unstable", text)]
 
 
-def between_mesh_points(structure: Structure, qmesh: Sequence[int], points: np.ndarray) -> list[int]:
+def between_mesh_points(structure: Structure, computed: np.ndarray, points: np.ndarray) -> list[int]:
     """The two `points` where an interpolation should be worst: farthest from the mesh, beside Gamma and elsewhere."""
-    nearest = np.rint(points * qmesh) / qmesh
-    gaps = np.linalg.norm((points - nearest) @ np.linalg.inv(structure.cell_bohr).T, axis=1).round(8)
-    beside_gamma = ~(nearest % 1).any(axis=1)
+    offsets, reciprocal = points[:, None] - computed, np.linalg.inv(structure.cell_bohr).T
+    offsets -= np.rint(offsets)
+    zones = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+    distances = np.min([np.linalg.norm((offsets + zone) @ reciprocal, axis=2) for zone in zones], axis=0).round(8)
+    gaps, beside_gamma = distances.min(axis=1), ~computed[distances.argmin(axis=1)].any(axis=1)
     return list(dict.fromkeys(int(np.argmax(gaps * side)) for side in (beside_gamma, ~beside_gamma) if gaps @ side))
 
 

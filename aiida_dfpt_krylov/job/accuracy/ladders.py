@@ -60,7 +60,7 @@ def open_sources(settings: Settings, ladder: Ladder | None) -> list[str]:
         "k_mesh": is_periodic,
         "field_k_mesh": settings.response and settings.response.field_k_error,
         "cutoff": True,
-        "q_mesh": is_periodic and ladder and ladder.sizes(settings),
+        "q_mesh": is_periodic and ladder and ladder.mesh(settings),
         "solver": True,
     }
     return [source for source, there in exists.items() if there and source not in stated_sources(settings, ladder)]

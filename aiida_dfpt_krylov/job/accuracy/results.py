@@ -25,8 +25,7 @@ def with_errors(refinement: Refinement) -> TaskResult:
         names = " and ".join(source.replace("_", " ") for source in fixed)
         notices.append(Notice("errors_incomplete", f"The errors leave out that of the {names}, which the job fixes."))
     chosen = {"ecut_ha": settings.basis.ecut_ha, "kpoints": list(settings.basis.kpoints)}
-    if refinement.ladder and (qmesh := refinement.ladder.sizes(settings)):
-        chosen["qmesh"] = list(qmesh)
+    chosen |= refinement.ladder.mesh(settings) if refinement.ladder else {}
     found: dict[str, Any] = {
         "errors": errors,
         "error_parts": {key: {source: part[key] for source, part in parts.items() if key in part} for key in errors},

@@ -59,15 +59,7 @@ def q_mesh(job: Job, structure: Structure, protocol: Values) -> list[int]:
 
 
 def mesh_with_special_points(structure: Structure, spacing: float) -> list[int]:
-    return mesh_with_spacing(structure, spacing, _special_steps(structure, mesh_with_spacing(structure, spacing)))
-
-
-def finer_q_mesh(structure: Structure, qmesh: Sequence[int]) -> tuple[int, ...]:
-    """The next mesh with at least 1.3 times the range, and with the special points as well."""
-    cell, periodic = structure.cell_bohr, (~vacuum_axes(structure)).tolist()
-    needed = 1.3 * mesh_range(cell, np.array(qmesh), periodic)
-    meshes = symmetric_meshes(cell, rotations(structure), _special_steps(structure, np.add(qmesh, 1)), periodic)
-    return next(tuple(sizes.tolist()) for sizes in meshes if mesh_range(cell, sizes, periodic) >= needed)
+    return mesh_with_spacing(structure, spacing, special_steps(structure, mesh_with_spacing(structure, spacing)))
 
 
 def k_mesh(job: Job, structure: Structure, protocol: Values, use: MeshUse) -> list[int]:
@@ -128,14 +120,14 @@ def _phonon_k_mesh(
     least = coarsest(1)
     assert least is not None
     # Bands that cross at a special point must be seen. An insulator's mesh need not hold those points.
-    special = 1 if direct_gap_ha else _special_steps(structure, least)
+    special = 1 if direct_gap_ha else special_steps(structure, least)
     choices = [coarsest(special), least]
     free = next(sizes for sizes in choices if sizes is not None)
     fitting = coarsest(np.lcm(np.multiply(qmesh, supercell), special)) if qmesh else None
     return (fitting if fitting is not None and fitting.prod() <= _EXTRA_COST_OFF_MESH * free.prod() else free).tolist()
 
 
-def _special_steps(structure: Structure, sizes: Sequence[int] | np.ndarray) -> np.ndarray:
+def special_steps(structure: Structure, sizes: Sequence[int] | np.ndarray) -> np.ndarray:
     """What each size must be a multiple of for the mesh to hold the special points: 2, or 6 for a hexagonal K.
 
     The zone of a large cell is too small for that to pay, so a size of 1 or 2 stays.

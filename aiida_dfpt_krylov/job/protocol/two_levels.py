@@ -1,16 +1,14 @@
-"""The meshes that a protocol chooses for phonons on two levels of k-points."""
+"""The k meshes that a protocol chooses for phonons on two levels of k-points."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
-from aiida_dfpt_krylov.engine.basis.kpoints import special_points
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
-from aiida_dfpt_krylov.job.protocol.meshes import likely_direct_gap_ha, phonon_range
-from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smallest_mesh
+from aiida_dfpt_krylov.job.protocol.meshes import phonon_range
+from aiida_dfpt_krylov.job.protocol.superlattices import shifted, smallest_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
@@ -19,19 +17,6 @@ from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 _WIDEST_SPACING_BOHR = 7.0  # More volume for each atom is vacuum.
 _SLACK = 1.1
 """A mesh may fall this far short of its range: the next one has at least twice the points."""
-
-
-def cheaper_q_mesh(structure: Structure, protocol: Values, sizes: Sequence[int]) -> CentredMesh:
-    """The fewest q with the special points of the mesh `sizes`, and with its range or that which an insulator needs."""
-    diagonal, cell, periodic = CentredMesh(tuple(sizes)), structure.cell_bohr, (~vacuum_axes(structure)).tolist()
-    if not all(periodic):
-        return diagonal
-    turns, reach = rotations(structure), range_of(diagonal, cell, periodic) - 1e-6
-    if likely_direct_gap_ha(structure.elements):
-        reach = min(reach, protocol["insulator_q_range_angstrom"] / ANGSTROM_PER_BOHR)
-    special = special_points(turns, 6)
-    found = smallest_mesh(cell, turns, periodic, reach, special[diagonal.holds(special)])
-    return found if found and len(found.points()) < len(diagonal.points()) else diagonal
 
 
 def k_meshes(

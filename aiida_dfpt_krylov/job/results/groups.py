@@ -213,7 +213,9 @@ ACCURACY = QuantityGroup(
             rows=lambda results: [f"{key}: {change:.2g}" for key, change in results["smearing_effect"].items()],
         ),
         Quantity("refinements", "refinements", "How often the settings were made finer."),
-        Quantity("refined_settings", "refined settings", "The `ecut_ha`, `kpoints` and `qmesh` of the results."),
+        Quantity(
+            "refined_settings", "refined settings", "The `ecut_ha`, `kpoints`, `qmesh` and `centrings` of the results."
+        ),
         Quantity(
             "stability",
             "stability",

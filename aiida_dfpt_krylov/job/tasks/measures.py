@@ -39,8 +39,8 @@ class Ladder(ABC):
     """The key of `accuracy` that it adds to."""
 
     @abstractmethod
-    def sizes(self, settings: Settings) -> Sequence[int] | None:
-        """The run's q mesh, if it has one."""
+    def mesh(self, settings: Settings) -> dict[str, Any]:
+        """The keys that give the run's q mesh. Empty if it has none."""
 
     @abstractmethod
     def is_stated(self, settings: Settings) -> bool: ...

@@ -11,13 +11,13 @@ from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.protocol.meshes import (
     MeshUse,
-    finer_q_mesh,
     found_direct_gap_ha,
     likely_direct_gap_ha,
     q_mesh,
 )
+from aiida_dfpt_krylov.job.protocol.q_meshes import cheaper_q_mesh, finer_q_mesh
 from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance, two_level_tolerance
-from aiida_dfpt_krylov.job.protocol.two_levels import cheaper_q_mesh, k_meshes
+from aiida_dfpt_krylov.job.protocol.two_levels import k_meshes
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
@@ -60,7 +60,7 @@ class Phonons(Section):
         None,
         description="With `qmesh`: further lattice points of its supercell, in units of the cell's axes. Only the q "
         "that this smaller, non-diagonal supercell holds are computed, and the rest of the mesh is interpolated. "
-        "Default: the protocol's, on its own q mesh with `response.two_level`.",
+        "Default: the protocol's, on its own q mesh with `response.two_level` or `accuracy`.",
         exclude_if=is_absent,
     )
     supercell: Supercell | None = Field(
@@ -78,6 +78,10 @@ class Phonons(Section):
                 "centrings must be all the further lattice points within the supercell of qmesh, each once"
             )
         return self
+
+    @classmethod
+    def on(cls, mesh: CentredMesh) -> Self:
+        return cls.parse({"qmesh": mesh.sizes, "centrings": list(mesh.centrings) or None})
 
     @property
     def mesh(self) -> CentredMesh:
@@ -310,17 +314,17 @@ class PhononsTask(Task[PhononSteps]):
         scf = held.scf.request
         found = _at_given_qpoints(held.responses) if held.route.qpoints else _in_the_zone(held)
         is_a_surprise = held.field and not held.field.outcome and likely_direct_gap_ha(scf.structure.elements)
-        own = held.responses[0].request.own_settings or {}
-        mesh = (own.get("dense_kpoints") or own.get("kpoints") or {}).get("sizes", scf.basis.kpoints)
+        request, mesh = held.responses[0].request, scf.basis.kpoints
+        if request.kind == "qmesh":
+            mesh = list(filter(None, request.step_kind.own(request).meshes()))[-1].sizes
         return found.extended({"phonon_kpoints": list(mesh)}, {}, [_NO_TENSORS] if is_a_surprise else [])
 
 
 def _protocols_route(job: Job, structure: Structure, protocol: Values) -> Phonons:
     sizes = q_mesh(job, structure, protocol)
-    if not job.is_two_level:
-        return Phonons.parse({"qmesh": sizes})
-    mesh = cheaper_q_mesh(structure, protocol, sizes)
-    return Phonons.parse({"qmesh": mesh.sizes, "centrings": list(mesh.centrings) or None})
+    if job.is_two_level or (job.accuracy and not job.states_k_mesh):
+        return Phonons.on(cheaper_q_mesh(structure, protocol, sizes))
+    return Phonons.parse({"qmesh": sizes})
 
 
 def _on_two_levels(run: Run[Any], scf: Step, route: Phonons, qpoints: list[Any]) -> StepRequest:
@@ -419,21 +423,21 @@ def _supercell_steps(run: Run[Any], start: Step, supercell: tuple[int, int, int]
 class _QMeshLadder(Ladder):
     key = FREQUENCIES.key
 
-    def sizes(self, settings: Settings) -> Sequence[int] | None:
-        return PhononsTask().own(settings).qmesh
+    def mesh(self, settings: Settings) -> dict[str, Any]:
+        return PhononsTask().own(settings).model_dump(mode="json", include={"qmesh", "centrings"}, exclude_none=True)
 
     def is_stated(self, settings: Settings) -> bool:
         return bool((settings.stated or {}).get(PhononsTask.name, {}).get("qmesh"))
 
     def finer(self, settings: Settings) -> Settings:
-        return settings.changed(phonons={"qmesh": finer_q_mesh(settings.structure, self.sizes(settings) or ())})
+        return settings.changed(phonons=Phonons.on(finer_q_mesh(settings.structure, PhononsTask().own(settings).mesh)))
 
     def error(self, settings: Settings, result: TaskResult, run_again: Callable[[Settings], Any]) -> float:
         """The interpolated bands against DFPT at two q between the points of the mesh, with a margin."""
         from aiida_dfpt_krylov.analysis.phonons.doubts import between_mesh_points
 
         points, bands = result.arrays["band_qpoints"], result.arrays["band_frequencies_thz"]
-        places = between_mesh_points(settings.structure, self.sizes(settings) or (), points)
+        places = between_mesh_points(settings.structure, PhononsTask().own(settings).mesh.points(), points)
         direct = run_again(settings.changed(phonons={"qpoints": [[0, 0, 0], *points[places].tolist()]}))
         computed = frequencies_thz(dynamical_matrices(direct.held.responses))[1:]
         return 1.5 * float(abs(computed - bands[places]).max(initial=0.0))
