@@ -1,10 +1,12 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from aiida_dfpt_krylov.engine.scf.filling import smeared_filling
+from aiida_dfpt_krylov.engine.scf import loop
+from aiida_dfpt_krylov.engine.scf.filling import find_gap, smeared_filling
 from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, Start, solve_ground_state
 from aiida_dfpt_krylov.engine.scf.smearing import SMEARINGS
 from aiida_dfpt_krylov.engine.system import System
@@ -81,3 +83,13 @@ def test_the_fermi_level_gives_the_electron_count(name, seed):
     energies, weights = np.sort(rng.uniform(0, 1, (2, 3, 12))), rng.dirichlet(np.ones(3))
     filling = smeared_filling(energies, weights, 7.0, name, 10 ** rng.uniform(-3, -1))
     assert filling.occupations(0, energies).sum(axis=(0, 2)) @ weights == pytest.approx(7, abs=1e-12)
+
+
+@pytest.mark.parametrize("closed", [(1, 3), (0, 2, 4), (1, 3, 5), (0, 2)], ids=str)
+def test_a_gap_that_rough_densities_open_and_close_still_ends_in_whole_bands(closed, monkeypatch):
+    """Oxides with d states do that in their first iterations. `closed` are those that show no gap."""
+    of, calls = system(crystal(10.3 * FCC, ["Al", "P"], [[0, 0, 0], [0.25] * 3])), itertools.count()
+    expected = solve_ground_state(of, ScfSettings()).energies["total"]
+    monkeypatch.setattr(loop, "find_gap", lambda *levels: None if next(calls) in closed else find_gap(*levels))
+    found = solve_ground_state(of, ScfSettings("cold", 0.01, smear_only_metals=True))
+    assert found.state.filling.counts and found.energies["total"] == pytest.approx(expected, abs=1e-10)

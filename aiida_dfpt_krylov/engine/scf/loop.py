@@ -22,6 +22,7 @@ from .mixing import DensityMixer
 SMALLEST_GAP_HA = 0.004
 """A crystal with a smaller gap than this, about 0.1 eV, counts as a metal."""
 _MOST_SWITCHES = 4
+_SETTLED_RESIDUAL = 1e-2
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,14 @@ class ScfResult(NamedTuple):
     energies: dict[str, float]
     gap: float
     """The band gap on the k mesh; zero for a metal."""
+
+
+def _may_fix(switches: int, is_settled: bool) -> bool:
+    """Whether a gap may replace the smearing by whole bands, after so many `switches` between the two.
+
+    A rough density opens and closes a gap by chance, so whole bands get a last try once it has settled.
+    """
+    return switches < _MOST_SWITCHES + 3 * is_settled
 
 
 def _choose_filling(
@@ -193,7 +202,8 @@ def solve_ground_state(
         accuracy = float(np.clip(accuracy, TIGHTEST_RESIDUAL, 2e-2))
         levels = channels.solve(hamiltonian, accuracy)
         applications += team.sum(hamiltonian.applications)
-        filling, gap = _choose_filling(system, settings, levels, switches < _MOST_SWITCHES)
+        is_settled = bool(counts) or best <= max(_SETTLED_RESIDUAL, 100 * settings.tolerance)
+        filling, gap = _choose_filling(system, settings, levels, _may_fix(switches, is_settled))
         if counts not in (None, filling.counts):
             mixer, switches = DensityMixer(system), switches + 1
         counts = filling.counts
