@@ -19,8 +19,10 @@ from speed import BIN
 
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.steps import run_step
 
 FILE = RESULTS / "whole_crystals.json"
 JOB = {"task": "phonons", "model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
@@ -38,19 +40,31 @@ CRYSTALS = {
 
 
 def reference(file: Path, folder: Path) -> dict:
-    """The engine keeps its finished steps in `folder`."""
-    from aiida_dfpt_krylov.analysis.phonons.force_constants import frequencies_thz, with_sum_rule
-
+    """With no window, the step `qmesh` iterates on its one mesh. The engine keeps finished steps in `folder`."""
     settings, (mesh, qpoints) = resolve(make_job(JOB | {"structure": file})), CRYSTALS[file.stem]
-    job = JOB | {"structure": settings.structure.plain(), "primitive": False}
-    basis = {"ecut_ha": settings.basis.ecut_ha, "symmetry_beyond_grid": True}
-    direct = {"basis": basis | mesh, "phonons": {"qpoints": [[0, 0, 0], *qpoints]}, "response": {"tolerance": 0.1}}
-    found, masses = run(make_job(job | direct), folder), np.array(settings.structure.masses_amu)
-    constants = with_sum_rule(found.arrays["force_constants"].reshape(-1, len(masses), 3, len(masses), 3))
-    kept = {"frequencies_thz": frequencies_thz(constants, masses)[1:].tolist()}
-    if not found.results["is_metal"]:
-        field = {"task": "dielectric", "basis": basis | mesh, "response": {"tolerance": 0.01}}
-        tensors = run(make_job(job | field), folder).results
+    job = JOB | {"structure": settings.structure.plain(), "primitive": False, "scf": settings.scf.plain()}
+    job["basis"] = {"ecut_ha": settings.basis.ecut_ha, "symmetry_beyond_grid": True} | mesh
+    ground_state = run(make_job(job | {"task": "scf"}), folder).results
+    request = plan(settings)[-1].request
+    own = {
+        "qpoints": [[0, 0, 0], *qpoints],
+        "dense_kpoints": None,
+        "coarse_error": 0.07,
+        "largest_correction_thz": 0.08,
+    }
+    own["kpoints"] = {"sizes": mesh["kpoints"], "shift": mesh.get("kshift", [0, 0, 0])}
+    request = request.changed(
+        basis=request.basis.changed(**mesh),
+        own_settings=request.own_settings | own,
+        ground_state_folder=next(folder.glob("scf-*")),
+    )
+    found = run_step(request, folder / "qmesh")
+    assert found.status == "converged", found.message
+    kept = {"frequencies_thz": found.results["frequencies_thz"][1:]}
+    kept["residual_correction_thz"] = round(found.results["residual_correction_thz"], 4)
+    if not ground_state["is_metal"]:
+        field = plan(resolve(make_job(job | {"task": "dielectric", "response": {"tolerance": 0.05}})))[1].request
+        tensors = run_step(field.changed(ground_state_folder=request.ground_state_folder), folder / "field").results
         kept |= {key: tensors[key] for key in ("epsilon_infinity", "born_charges")}
     return kept
 

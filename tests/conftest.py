@@ -38,6 +38,7 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Object of type .* not in session")  # SQLAlchemy, on AiiDA's nodes
     os.environ["AIIDA_PATH"] = str(home / ".aiida")
     os.environ["DFPT_KRYLOV_DATA"] = str(home / "data")
+    os.environ["DFPT_KRYLOV_CACHE"] = str(home / "cache")
     os.environ["DFPT_KRYLOV_LOCK_DIR"] = str(home / "locks")
     os.environ["OMP_NUM_THREADS"] = "1"
     os.environ["PATH"] = f"{EXECUTABLES}{os.pathsep}{os.environ['PATH']}"

@@ -9,7 +9,7 @@ import numpy as np
 from .basis.real_form import RealForm
 from .basis.waves import Waves
 from .system import System
-from .terms.base import SpinChannel
+from .terms.base import Operator, SpinChannel
 from .transforms.orbitals import OrbitalTransform, packed_grid
 
 
@@ -91,7 +91,7 @@ class KpointHamiltonian:
         """Call it when the work on this k-point is done for now."""
         self._shelf.release()
         if not self.keep_projectors:
-            for operator in self.operators:
+            for operator in filter(None, [*self.operators, *vars(self).get("_real_operators", ())]):
                 operator.release()
 
     def apply(
@@ -103,6 +103,31 @@ class KpointHamiltonian:
         result += (self._diagonal if shifts is None else self._diagonal - shifts[:, None]) * orbitals
         for operator in self.operators:
             operator.add_product(result, orbitals, hamiltonian.channels[spin])
+        return result
+
+    @cached_property
+    def _real_operators(self) -> list[Operator | None]:
+        assert self.real_form is not None
+        return [operator.in_real_form(self.real_form) for operator in self.operators]
+
+    def apply_real(
+        self, hamiltonian: Hamiltonian, spin: int, rows: np.ndarray, shifts: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The same for real rows in the coordinates of `real_form`. Two of them count as one application."""
+        assert self.real_form is not None
+        channel, twins = hamiltonian.channels[spin], list(zip(self.operators, self._real_operators, strict=True))
+
+        def on_orbitals(orbitals: np.ndarray) -> np.ndarray:
+            hamiltonian.applications += len(orbitals)
+            images = self.transform.multiply(hamiltonian.on_grid[spin], orbitals)
+            for operator in (operator for operator, real in twins if real is None):
+                operator.add_product(images, orbitals, channel)
+            return images
+
+        result = self.real_form.in_pairs(on_orbitals, rows)
+        result += (self._diagonal if shifts is None else self._diagonal - shifts[:, None]) * rows
+        for operator in filter(None, self._real_operators):
+            operator.add_product(result, rows, channel)
         return result
 
     def velocity(self, hamiltonian: Hamiltonian, spin: int, orbitals: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from aiida.manage import get_manager
 
 from aiida_dfpt_krylov.runtime.broker import address_file
 
-PATH_VARIABLES = ("AIIDA_PATH", "DFPT_KRYLOV_DATA", "DFPT_KRYLOV_LOCK_DIR", "DFPT_KRYLOV_SCRATCH")
+PATH_VARIABLES = ("AIIDA_PATH", "DFPT_KRYLOV_CACHE", "DFPT_KRYLOV_DATA", "DFPT_KRYLOV_LOCK_DIR", "DFPT_KRYLOV_SCRATCH")
 """They name folders, perhaps relative to the current one, which is not the daemon's."""
 _PATIENCE_SECONDS = 60
 _FIRST_WORKER_SECONDS = 30

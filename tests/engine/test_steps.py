@@ -101,9 +101,14 @@ def test_mpi_gives_the_serial_answer(phonons, tmp_path):
     )
 
 
+def budget_that_splits(request):
+    needs = request.step_kind.footprint(request, checked_system(request, Team()))
+    return (needs.fixed + (needs.perturbations - 0.5) * needs.per_perturbation) / 2**30
+
+
 def test_a_budget_splits_the_perturbations_and_too_small_a_one_is_refused(phonons, tmp_path):
     request, whole = phonons
-    budget = (whole.results["memory_estimate_mib"] - 1) / 1024
+    budget = budget_that_splits(request)
     split = run_step(with_resources(request, memory_gib=budget), tmp_path / "split")
     blocks = [(outcome.history["estimated_residual"] <= 1e-6).sum() for outcome in (whole, split)]
     assert blocks[0] == 1 < blocks[1]
@@ -155,7 +160,7 @@ def test_a_response_cut_after_every_step_loses_no_ground(dyson, strategy, tmp_pa
 
 
 def test_finished_blocks_are_not_solved_again(phonons, tmp_path):
-    request, budget = phonons[0], (phonons[1].results["memory_estimate_mib"] - 1) / 1024
+    request, budget = phonons[0], budget_that_splits(phonons[0])
     whole = run_step(with_resources(request, memory_gib=budget), tmp_path / "whole")
     cut = one_step_at_a_time(request, tmp_path / "cut", memory_gib=budget)
     blocks = [(outcome.history["estimated_residual"] <= 1e-6).sum() for outcome in (whole, cut)]

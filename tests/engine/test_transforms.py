@@ -1,3 +1,4 @@
+import ctypes
 import json
 import subprocess
 import sys
@@ -8,7 +9,10 @@ import scipy.fft
 
 from aiida_dfpt_krylov.engine.basis.waves import waves_within
 from aiida_dfpt_krylov.engine.hamiltonian import Hamiltonian, KpointHamiltonian
-from aiida_dfpt_krylov.engine.transforms.fused import FusedTransform
+from aiida_dfpt_krylov.engine.terms.xc import ExchangeCorrelation
+from aiida_dfpt_krylov.engine.transforms.fused import FusedFields, FusedTransform
+from aiida_dfpt_krylov.engine.transforms.machine_code import compiled
+from aiida_dfpt_krylov.engine.transforms.orbitals import field_transform
 from aiida_dfpt_krylov.engine.transforms.plain import PlainTransform
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
@@ -56,6 +60,42 @@ def test_every_kernel_equals_plain_transforms(kind, shape, dtype, accuracy):
     matrix, combined = draw(3, 2), grid.pack(before := draw(3, *shape))
     grid.add_combinations(combined, matrix, grid.pack(fields))
     close(grid.unpack(combined), before + np.tensordot(matrix, fields, 1))
+
+
+@pytest.mark.parametrize("name", ["insulator", "magnet"])
+def test_fields_and_the_functionals_kernel_are_the_same_in_single_precision(name):
+    state = ground_state(name).state
+    basis, rng = state.system.fields_at(np.array([0.3, -0.1, 0.45])), np.random.default_rng(0)
+    single = basis.in_precision(np.complex64)
+    fields = rng.standard_normal((len(state.density), 2 * len(basis))).view(complex) / (1 + basis.waves.squares) ** 2
+    transform, values = field_transform(single), basis.to_grid(fields)
+    assert isinstance(transform, FusedFields)
+    np.testing.assert_allclose(transform.grid.unpack(transform.to_grid(fields)), values, atol=1e-5 * abs(values).max())
+    np.testing.assert_allclose(transform.from_grid(transform.grid.pack(values)), fields, atol=1e-6)
+    found, expected = (
+        state.system.term(ExchangeCorrelation).kernel(state.density, on)(fields) for on in (single, basis)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
+
+
+@pytest.mark.parametrize("fault", [None, "cut short", "writable by others", "no folder"])
+def test_machine_code_is_compiled_once_unless_its_file_cannot_be_trusted(fault, tmp_path, monkeypatch):
+    monkeypatch.setenv("DFPT_KRYLOV_CACHE", str(tmp_path))
+    if fault == "no folder":
+        (tmp_path / "kernels").touch()
+    written = []
+
+    def write():
+        written.append(1)
+        return "define i64 @answer() { ret i64 42 }"
+
+    for _ in range(2):
+        engine = compiled("answer", write)
+        assert ctypes.CFUNCTYPE(ctypes.c_int64)(engine.get_function_address("answer"))() == 42
+        for file in tmp_path.glob("kernels/*"):
+            file.write_bytes(file.read_bytes()[: -9 if fault == "cut short" else None])
+            file.chmod(0o666 if fault == "writable by others" else 0o600)
+    assert len(written) == (2 if fault else 1)
 
 
 def test_kernels_are_never_handed_memory_of_another_shape():

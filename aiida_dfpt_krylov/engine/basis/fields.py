@@ -1,5 +1,6 @@
 """Densities and potentials: f(r) = sum of f_G exp(i (q + G).r) inside twice the orbitals' cutoff radius."""
 
+from copy import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -44,6 +45,9 @@ def _plans(shape: Shape) -> tuple[pyfftw.FFTW, ...]:
 class FieldBasis:
     """The plane waves q + G of densities and potentials, with their FFT grid. Fields are [..., spin, wave]."""
 
+    precision: type = np.complex128
+    """What the terms' responses on this basis need."""
+
     def __init__(self, crystal: Crystal, ecut: float, shape: Shape, q: np.ndarray) -> None:
         self.shape, self.volume, self.q = shape, crystal.volume, q
         self.grid_size = int(np.prod(shape))
@@ -56,6 +60,13 @@ class FieldBasis:
 
     def __len__(self) -> int:
         return len(self.waves)
+
+    def in_precision(self, dtype: type) -> "FieldBasis":
+        if dtype is self.precision:
+            return self
+        other = copy(self)
+        other.precision = dtype
+        return other
 
     def in_cell(self, crystal: Crystal) -> "FieldBasis":
         """The same Miller indices and grid in a strained cell, where they no longer fill a sphere."""

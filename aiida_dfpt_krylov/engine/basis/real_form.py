@@ -22,17 +22,21 @@ class RealForm:
     phases: np.ndarray
     partners: np.ndarray | None
     """None if each wave is its own, as under inversion times time reversal."""
+    operation: Symmetry
+    """That one alone."""
 
     @classmethod
     def of(cls, group: Symmetry, waves: Waves, dtype: type = np.complex128) -> "RealForm | None":
         candidates = np.flatnonzero(group.reverses_time & group.keeps(waves.point))
         turns, own = group.reciprocal_rotations[candidates], np.arange(len(waves))
         for operation in candidates[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]:
-            images, factors = group.move_orbitals(operation, waves, np.ones(len(waves), complex), waves.point)
-            partners = waves.find(images.miller)
+            partners = waves.images(group.reciprocal_rotations[operation])
+            factors = waves.phases(group.translations[operation])[partners]
             if (partners[partners] == own).all() and np.abs(factors - factors[partners]).max() < 1e-12:
                 phases = np.sqrt(factors)[np.minimum(own, partners)]
-                return cls(phases.astype(dtype), None if (partners == own).all() else partners)
+                return cls(
+                    phases.astype(dtype), None if (partners == own).all() else partners, group.subset([operation])
+                )
         return None
 
     def orbitals(self, coordinates: np.ndarray) -> np.ndarray:

@@ -17,19 +17,15 @@ class FieldSymmetrizer:
         self.group, self.waves = group, waves
         points = waves.miller + waves.point
         first = np.arange(len(waves))
-        for operation in group.cosets:
-            first = first[self._images(operation, points[first]) >= first]
-        self.images = np.array([self._images(operation, points[first]) for operation in group.cosets])
+        for rotation in (rotations := group.reciprocal_rotations[group.cosets]):
+            first = first[waves.images(rotation, first) >= first]
+        self.images = np.array([waves.images(rotation, first) for rotation in rotations])
         self.phases = np.exp(-2j * np.pi * (points[self.images] @ group.translations[group.cosets, :, None]))[..., 0]
         self.sources = np.empty(len(waves), np.intp)
         """For each wave, an index into the flattened `images` at which it occurs."""
         self.sources[self.images.ravel()] = np.arange(self.images.size)
         self.translations = np.flatnonzero((group.rotations == np.eye(3)).all(axis=(1, 2)) & ~group.reverses_time)
         self.classes = self._translation_classes() if len(self.translations) > 1 else []
-
-    def _images(self, operation: int, points: np.ndarray) -> np.ndarray:
-        moved = points @ self.group.reciprocal_rotations[operation].astype(float) - self.waves.point
-        return self.waves.find(np.rint(moved).astype(int))
 
     def _translation_classes(self) -> list[np.ndarray]:
         """Sets of waves on which every pure translation has the same phase."""

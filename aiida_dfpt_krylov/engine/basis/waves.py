@@ -49,6 +49,12 @@ class Waves:
         low, high = self.bounds
         return self._places[tuple(np.moveaxis(np.clip(miller - low + 1, 0, high - low + 2), -1, 0))]
 
+    def images(self, rotation: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The row of (k + G) @ rotation for each of `rows`. The rotation must map the set onto itself."""
+        strides = np.array(self._places.strides) / self._places.itemsize
+        offset = (np.rint(self.point @ rotation - self.point) + 1 - self.bounds[0]) @ strides
+        return self._places.take((self.miller[rows] @ (rotation @ strides) + offset).astype(np.intp))
+
     @cached_property
     def _places(self) -> np.ndarray:
         low, high = self.bounds

@@ -1,5 +1,7 @@
 """Products of blocks of row vectors, straight through BLAS, with no conjugated or transposed copies."""
 
+from math import prod
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -28,7 +30,7 @@ def real_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def norms(vectors: np.ndarray) -> np.ndarray:
     """The length of each entry along the first axis."""
-    rows = vectors.reshape(len(vectors), int(np.prod(vectors.shape[1:])))
+    rows = vectors.reshape(len(vectors), prod(vectors.shape[1:]))
     return np.sqrt(real_dots(rows, rows))
 
 
@@ -37,3 +39,15 @@ def orthonormalizer(vectors: np.ndarray, smallest: float) -> np.ndarray:
     squares, directions = np.linalg.eigh(overlaps(vectors, vectors))
     kept = squares > smallest**2
     return (directions[:, kept] / np.sqrt(squares[kept])).conj().T
+
+
+def orthonormal_complement(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that add the span of `vectors` to that of `basis`, whose rows are orthonormal."""
+    vectors = np.ascontiguousarray(vectors / norms(vectors)[:, None], dtype=basis.dtype)
+    for _ in range(3):
+        add_combinations(vectors, overlaps(vectors, basis), basis, -1.0)
+        transform = orthonormalizer(vectors, 1e-7 if np.finfo(basis.dtype).bits > 32 else 3e-3)
+        vectors = transform @ vectors
+        if np.abs(transform).max(initial=0) < 4:  # little cancelled, so little round-off was magnified
+            break
+    return vectors

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import add_combinations, norms, orthonormalizer, overlaps
+from .blocks import norms, orthonormal_complement, overlaps
 
 _SUBSPACE_BLOCKS = 4
 
@@ -35,7 +35,7 @@ def lowest_eigenpairs(
     basis = np.empty((capacity, dimension), np.result_type(guess, np.float32))
     images = np.empty_like(basis)
     projected = np.zeros((capacity, capacity), basis.dtype)
-    new = _orthonormal_complement(guess, basis[:0])
+    new = orthonormal_complement(guess, basis[:0])
     if len(new) < count:
         raise ValueError("The starting vectors are linearly dependent.")
     size, previous = 0, np.zeros((0, 0), basis.dtype)
@@ -62,18 +62,7 @@ def lowest_eigenpairs(
             projected[:size, :size] = (in_eigenbasis.conj() * all_values) @ in_eigenbasis.T
             ritz = ritz @ kept.conj().T
         previous = ritz
-        new = _orthonormal_complement(precondition(residuals[active], vectors[active]), basis[:size])[: capacity - size]
+        new = orthonormal_complement(precondition(residuals[active], vectors[active]), basis[:size])[: capacity - size]
         if not len(new):
             break
     return Eigenpairs(values, vectors, lengths, False)
-
-
-def _orthonormal_complement(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    vectors = np.ascontiguousarray(vectors / norms(vectors)[:, None], dtype=basis.dtype)
-    for _ in range(3):
-        add_combinations(vectors, overlaps(vectors, basis), basis, -1.0)
-        transform = orthonormalizer(vectors, 1e-7 if np.finfo(basis.dtype).bits > 32 else 3e-3)
-        vectors = transform @ vectors
-        if np.abs(transform).max(initial=0) < 4:  # little cancelled, so little round-off was magnified
-            break
-    return vectors

@@ -50,14 +50,15 @@ class Team:
         """The value of rank 0."""
         return self.gather(value)[0]
 
-    def share(self, costs: Sequence[np.ndarray]) -> list[tuple[int, slice]]:
+    def share(self, costs: Sequence[np.ndarray], order: Sequence[int] | None = None) -> list[tuple[int, slice]]:
         """This member's part of groups of items, such as the levels of each k-point, as (group, items).
 
         `costs` has one entry for each item, and a part's cost is within one item's of an equal share. A group stays
-        with its owner as far as that allows, and fewer groups are split than there are members.
+        with its owner as far as that allows, and fewer groups are split than there are members. If the owners do not
+        matter, neighbours in `order` stay together instead.
         """
         total, mine, start = sum(group.sum() for group in costs), [], 0.0
-        for group in sorted(range(len(costs)), key=self.owner):
+        for group in order or sorted(range(len(costs)), key=self.owner):
             middles = start + np.cumsum(costs[group]) - costs[group] / 2
             items = np.flatnonzero(middles * self.size // total == self.rank)
             if len(items):

@@ -12,6 +12,7 @@ from ..response.dyson import DysonSolver, FinishedBlock, Guess, Solution
 from ..response.problem import DysonProblem
 from ..response.strain import StrainDifferences, StrainedCell, Strains
 from ..response.tensors import LENGTHS, components_of, tensor_representation
+from ..response.two_grid import solve_on_two_levels
 from .forces import dyson_correction, gradient_change, sternheimer_correction
 
 
@@ -72,13 +73,12 @@ def strain_derivatives(
         if (block.start, block.stop) in finished:
             continue
         strains = partial(Strains, differences=differences, potentials=frozen.potential, block=block)
-        start = guess(block) or solver.coarse_start(strains)
-        solution = solver.solve(strains(problem), start)
+        solution = solve_on_two_levels(solver, strains, guess(block))
         assert solution.evaluation is not None
         columns = _couplings(problem, solution, differences, frozen.potential)
         columns[block] += sternheimer_correction(problem, solution).real
-        columns = np.vstack([columns, gradient_change(problem, solution).real])
-        finished[block.start, block.stop] = FinishedBlock(columns, solution.density, solution.evaluation.output.density)
+        columns = np.vstack([columns, solution.summed(problem, gradient_change).real])
+        finished[block.start, block.stop] = FinishedBlock(columns, *solution.inputs_and_outputs())
         solution.evaluation.orbitals.pairs.clear()  # The next block needs the memory.
         del solution
     parts, inputs, outputs = zip(*(finished[block.start, block.stop] for block in blocks), strict=True)
@@ -95,7 +95,8 @@ def clamped_piezoelectric(problem: DysonProblem, fields: Solution) -> np.ndarray
     if not np.any(np.abs(np.einsum("gij,gab->iajb", representation, problem.group.cartesian)) > 1e-6):
         return np.zeros((3, 6))  # Symmetry forbids it, as inversion does.
     differences = StrainDifferences(problem.state, np.eye(6))
-    couplings = _couplings(problem, fields, differences, differences.of(StrainedCell.potential))
+    potentials = differences.of(StrainedCell.potential)
+    couplings = fields.summed(problem, partial(_couplings, differences=differences, potentials=potentials))
     return -couplings.T * LENGTHS / problem.basis.volume
 
 

@@ -23,7 +23,14 @@ from ..basis.kpoints import Mesh
 from ..errors import InputError, StalledError
 from ..hamiltonian import Keep
 from ..response.neighbours import Neighbour, Neighbours
-from ..response.problem import DysonProblem, OuterStep, ResponseSettings, precision, responding_bands
+from ..response.problem import (
+    ROUGH_BOUND_WEIGHT,
+    DysonProblem,
+    OuterStep,
+    ResponseSettings,
+    precision,
+    responding_bands,
+)
 from ..response.screened import CompactPotential
 from ..response.screening import Screening
 from ..response.window import BAND_RESIDUAL, Window, WindowSum
@@ -55,6 +62,8 @@ class TwoLevelSettings:
     """In Hartree. The pass is repeated if the correction for its residual moves a frequency by more."""
     block_size: int
     """The most perturbations that are made self-consistent together."""
+    space_size: int = 0
+    """That of `RespondingBands`."""
 
 
 class SolvedQ(NamedTuple):
@@ -92,7 +101,8 @@ class TwoLevelPhonons:
                 filling = replace(filling, smearing="cold", temperature=settings.wide_temperature)
         # With the whole window known, the Sternheimer equations need half the iterations.
         self.state = bands_on(settings.mesh, filling, dtype)
-        self.bands = responding_bands(self.state, hamiltonian, np.zeros((0, 3)), response, size)
+        bands = responding_bands(self.state, hamiltonian, np.zeros((0, 3)), response, size)
+        self.bands = replace(bands, space_size=settings.space_size)
         self.bands.library.replicate(dtype)
         self._windows = []
         if dense:
@@ -119,7 +129,7 @@ class TwoLevelPhonons:
         group, streamed = self.state.system.symmetry.keeping_point(q), replace(self.response, keep=Keep.nothing)
         self._earlier_applications, self._problem = self.applications, None
         problem = self._problem = DysonProblem(self.state, self.gap, q, group, streamed, self.size, self.bands)
-        few = problem.on_few_points(self.settings.coarse_error, self.response)
+        few = problem.on_few_points(self.settings.coarse_error, replace(self.response, bound_weight=ROUGH_BOUND_WEIGHT))
         screening = Screening(problem, few, self.settings.block_size)
         neighbour = screening.solve_on_few_points(self.neighbours, observe)
         self.neighbours.add(neighbour)

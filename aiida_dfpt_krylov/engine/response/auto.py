@@ -43,7 +43,7 @@ def solve_auto(
     density, kernel = chi0.symmetrizer(guess, block.representation), problem.kernel_on(block)
     mixer, orbitals = Anderson(HISTORY, real=basis.at_gamma, noise=_NOISE, storage=chi0.dtype), orbitals or WarmStart()
     expected = guess_residual or FIRST_RESIDUAL_PER_SIZE * (float(basis.grid_norms(density).max()) or problem.size)
-    best, steps_since_best, last = np.inf, 0, np.inf
+    best, steps_since_best, last, weight = np.inf, 0, np.inf, problem.settings.bound_weight
     looseness, final_error = _LOOSEST, _FINAL_ERROR_SHARE * tolerance
     if memory:
         mixer.recall(memory)
@@ -54,12 +54,12 @@ def solve_auto(
         final_error = min(final_error, _LOOSEST_AFTER_A_RESTART * tolerance)
     while steps_since_best < _PATIENCE:
         potential = kernel(density)
-        error = max(looseness * expected, final_error)
+        error = max(looseness * expected, final_error / weight)
         output = chi0.apply(potential, block, chi0.tolerances_for(error), with_bare=True, warm=orbitals)
         residual = output.density - density
         outer = float(basis.grid_norms(residual).max())
         round_off = _ROUND_OFF_PER_SIZE * np.finfo(chi0.dtype).eps * basis.grid_norms(output.density).max()
-        estimate = float(outer + output.error_bound + round_off)
+        estimate = float(outer + weight * output.error_bound + round_off)
         if not np.isfinite(estimate):
             raise StalledError("The response is no longer finite. The ground state may be unstable or too loose.")
         kv_norm = float(basis.grid_norms(potential).max())
@@ -73,7 +73,7 @@ def solve_auto(
         # Slow progress may be the fault of Sternheimer errors in the history.
         looseness = float(np.clip(looseness * (0.5 if rate > 0.6 else 1.3), _TIGHTEST, _LOOSEST))
         if rate > 0.6 and looseness == _TIGHTEST:
-            final_error = min(final_error, max(looseness * expected, 1e-2 * tolerance))
+            final_error = min(final_error, max(weight * looseness * expected, 1e-2 * tolerance))
         if outer < tolerance / 2:
             final_error = min(final_error, (tolerance - round_off) / 2)
         kept = mixer.memory() | {"controls": np.array([expected, last, looseness, final_error])}

@@ -13,12 +13,12 @@ from .auto import solve_auto
 from .gmres_strategies import GmresSolver
 from .orbital_responses import WarmStart
 from .perturbations import Perturbations
-from .problem import DysonProblem, Evaluation, OuterStep
+from .problem import ROUGH_BOUND_WEIGHT, DysonProblem, Evaluation, OuterStep
 
 _COARSE_ERROR = 0.1
 _COARSE_TOLERANCE_PER_SIZE = 3e-3
 _COARSE_RESIDUAL_PER_SIZE = 1e-2
-_MOST_COARSE_SHARE = 0.25
+_MOST_COARSE_SHARE = 0.35
 
 
 class Guess(NamedTuple):
@@ -34,6 +34,21 @@ class Solution(NamedTuple):
     block: Perturbations
     density: np.ndarray
     evaluation: Evaluation | None
+    correction: "tuple[DysonProblem, Solution] | None" = None
+    """On two levels: a few of the k-points, and their response to the potential of the residual."""
+
+    def inputs_and_outputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The best density that is known, and that plus the residual of `density`."""
+        assert self.evaluation is not None
+        output = self.evaluation.output.density
+        if self.correction is None:
+            return self.density, output
+        best = output + self.correction[1].density
+        return best, best + output - self.density
+
+    def summed(self, problem: DysonProblem, linear: Callable[[DysonProblem, "Solution"], np.ndarray]) -> np.ndarray:
+        """A function that is linear in the response, with its `correction`."""
+        return linear(problem, self) + (linear(*self.correction) if self.correction else 0.0)
 
 
 class FinishedBlock(NamedTuple):
@@ -57,7 +72,8 @@ class DysonSolver:
     finished: dict[tuple[int, int], FinishedBlock] | None = None
     """If given, blocks are entered here by their first and last pattern, and those found here are not solved again."""
     starts_coarsely: bool = False
-    """Whether `coarse_start` does anything."""
+    """Whether it may use `few_points`."""
+    _few: DysonProblem | None = field(default=None, init=False)
 
     @property
     def preconditioner(self) -> str:
@@ -80,23 +96,28 @@ class DysonSolver:
             return kerker(problem.basis, problem.system.n_spins)
         return model_screening(problem.basis, problem.state.electrons_by_spin(), problem.gap)
 
-    def _note(self, name: str, value: float) -> None:
+    def note(self, name: str, value: float) -> None:
         self.residuals[name] = max(self.residuals.get(name, 0.0), value)
 
+    def few_points(self) -> DysonProblem | None:
+        """The problem on a few of its k-points. None where that would save nothing."""
+        problem = self.problem
+        if self._few is None and self.starts_coarsely and problem.settings.strategy == "auto":
+            self._few = problem.on_few_points(_COARSE_ERROR, replace(problem.settings, bound_weight=ROUGH_BOUND_WEIGHT))
+        return (
+            self._few if self._few and len(self._few.wedge[0]) <= _MOST_COARSE_SHARE * len(problem.wedge[0]) else None
+        )
+
     def coarse_start(self, block_of: Callable[[DysonProblem], Perturbations]) -> Guess | None:
-        """The loose solution on a few of the k-points. None where that would save nothing."""
-        problem, settings = self.problem, self.problem.settings
-        if not self.starts_coarsely or settings.strategy != "auto":
+        """The loose solution on `few_points`."""
+        if (few := self.few_points()) is None:
             return None
-        loose = replace(settings, tolerance=max(settings.tolerance, _COARSE_TOLERANCE_PER_SIZE * problem.size))
-        coarse = problem.on_few_points(_COARSE_ERROR, loose)
-        if len(coarse.wedge[0]) > _MOST_COARSE_SHARE * len(problem.wedge[0]):
-            return None
+        few = few.with_tolerance(max(few.settings.tolerance, _COARSE_TOLERANCE_PER_SIZE * few.size))
         try:
-            density = DysonSolver(coarse).solve(block_of(coarse)).density
+            density = DysonSolver(few).solve(block_of(few)).density
         except (NotConvergedError, StalledError):  # So few k-points can make a metal or a magnet unstable.
             return None
-        return Guess(density, _COARSE_RESIDUAL_PER_SIZE * float(problem.basis.grid_norms(density).max()))
+        return Guess(density, _COARSE_RESIDUAL_PER_SIZE * float(few.basis.grid_norms(density).max()))
 
     def solve(self, block: Perturbations, guess: Guess | None = None, with_orbitals: bool = True) -> Solution:
         """Solve for one block. Raises NotConvergedError or StalledError.
@@ -109,7 +130,7 @@ class DysonSolver:
         else:
             solver = GmresSolver(problem, block, precondition, guess.memory if guess else None)
             self.rhs_applications += solver.rhs_applications
-            self._note("initial_residual", solver.rhs_norm)
+            self.note("initial_residual", solver.rhs_norm)
             steps = solver.solve(guess.density if guess else None)
         for count, step in enumerate(steps, 1):
             self.observe(block, step)
@@ -118,12 +139,12 @@ class DysonSolver:
                     f"The response did not converge in {count} steps: its residual is {step.estimated_residual:.1e}, "
                     f"above {settings.tolerance:.1e}. Raise response.max_iterations."
                 )
-        self._note("estimated_residual", step.estimated_residual)
+        self.note("estimated_residual", step.estimated_residual)
         if self.audit:
-            self._note("true_residual", problem.true_residual(block, step.density))
+            self.note("true_residual", problem.true_residual(block, step.density))
             if settings.strategy == "auto":
                 rough = 1e-2 * problem.basis.grid_norms(step.density).max()
-                self._note("initial_residual", problem.true_residual(block, np.zeros_like(step.density), rough))
+                self.note("initial_residual", problem.true_residual(block, np.zeros_like(step.density), rough))
         evaluation = step.evaluation
         if evaluation is None and with_orbitals:
             before = problem.applications

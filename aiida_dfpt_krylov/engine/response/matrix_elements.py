@@ -88,13 +88,15 @@ class MatrixElements:
         elements = self._of_projectors(points, q, spin, (lower, upper), patterns @ mixtures.coefficients, screened)
         count = 0 if mixtures.images is None else len(mixtures.images) - 1
         turns = [np.zeros((len(points), count, size, size), DTYPE) for size in elements.shape[2:]]
+        sources = [np.transpose(self.library.sources(at, spin)) for at in (points, points + q)]
         for place, point in enumerate(self.system.team.shelf.each(points)):
             own = [wanted_span(marks[place : place + 1]) for marks in bands]
             n, m = (
                 slice(one.start - span.start, one.stop - span.start)
                 for one, span in zip(own, (lower, upper), strict=True)
             )
-            (waves, orbitals), (shifted, targets) = self._at(point, spin, own[0]), self._at(point + q, spin, own[1])
+            waves, orbitals = self._at(point, sources[0][place], own[0])
+            shifted, targets = self._at(point + q, sources[1][place], own[1])
             on_grid = OrbitalTransform(self.system.shape, waves, DTYPE, partner=shifted).to_grid(orbitals)
             transform = OrbitalTransform(self.system.shape, shifted, DTYPE, partner=waves)
             local = overlaps(transform.from_products(on_grid, screened.on_grid[spin]), targets)
@@ -113,9 +115,8 @@ class MatrixElements:
             sums.on_sites[:, spin] += hubbard.sites.products(kets.astype(complex), bras.reshape(kets.shape[1:]))
         return _unfolded(elements, mixtures, *turns)
 
-    def _at(self, point: np.ndarray, spin: int, bands: slice) -> tuple[Waves, np.ndarray]:
-        (index,), (operation,) = self.library.sources(point[None], spin)
-        stored = self.library.entries[index].bands
+    def _at(self, point: np.ndarray, source: np.ndarray, bands: slice) -> tuple[Waves, np.ndarray]:
+        stored, operation = self.library.entries[source[0]].bands, source[1]
         rows = stored.orbitals[bands].astype(DTYPE, copy=False)
         return self.system.symmetry.move_orbitals(operation, stored.waves, rows, point)
 

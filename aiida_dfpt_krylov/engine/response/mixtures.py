@@ -122,8 +122,7 @@ def _mover(group: Symmetry, operation: int, waves: Waves) -> Mover:
     sources = None
     if (group.reciprocal_rotations[operation] != np.eye(3)).any():
         sources = np.empty(len(waves), np.intp)
-        images = group.move_orbitals(operation, waves, np.zeros((0, len(waves))), waves.point)[0]
-        sources[waves.find(images.miller)] = np.arange(len(waves))
+        sources[waves.images(group.reciprocal_rotations[operation])] = np.arange(len(waves))
     phases = waves.phases(group.translations[operation]) if group.translations[operation].any() else None
 
     def move(rows: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from ..basis.symmetry import Symmetry
 from ..scf.ground_state import GroundState
 from ..scf.guess import atom_densities
 from ..system import System
+from ..transforms.orbitals import field_transform
 from .mixtures import Mixtures
 from .sternheimer import SternheimerEquations
 
@@ -82,8 +83,12 @@ class Displacements(Perturbations):
         shares = system.fields.to_grid(self.state.density, np.float64) * atoms / (atoms**2 + 1e-8)
         flows = atom_densities(system.crystal, basis).weighted(self.patterns.reshape(len(system.crystal), 3, -1))
 
+        transform = field_transform(basis)
+        factors = transform.grid.factors(shares)
+
         def divergence(flow: np.ndarray) -> np.ndarray:
-            return (basis.gradient * basis.from_grid(shares[:, None] * basis.to_grid(flow))).sum(axis=1)
+            values = transform.to_grid(flow)
+            return np.array([(basis.gradient * transform.from_grid(share * values)).sum(axis=0) for share in factors])
 
         return -system.team.map(divergence, flows.swapaxes(0, 1))
 
@@ -101,7 +106,7 @@ class ElectricFields(Perturbations):
             bands = np.repeat(np.arange(len(pair.orbitals)), mixtures.count)
             solved = pair.solve(bands, rhs, tolerance * pair.gaps[bands])[0]
             self.actions[pair.key] = system.team.shelf.keep(mixtures.unfolded(pair, solved.reshape(velocities.shape)))
-            pair.block.release()
+            pair.release()
 
     def add_action(self, target: np.ndarray, pair: SternheimerEquations, bands: slice, mixtures: Mixtures) -> None:
         target += mixtures.mixed(self.actions[pair.key][bands]).reshape(target.shape)

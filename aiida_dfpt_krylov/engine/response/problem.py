@@ -7,17 +7,20 @@ of this package that is called a density, unless it says otherwise: `system.unkn
 import time
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..basis.fields import FieldBasis
 from ..basis.subset import representative_subset
 from ..basis.symmetry import Symmetry
 from ..hamiltonian import Hamiltonian, Keep
 from ..linalg.anderson import Memory
 from ..scf.ground_state import GroundState
 from ..scf.library import BandLibrary
+from ..terms.base import Kernel
 from .mixtures import Mixtures
 from .orbital_responses import WarmStart
 from .perturbations import Perturbations
@@ -27,6 +30,8 @@ from .susceptibility import Application, Effort, Susceptibility
 _TIGHTEST_BANDS, _LOOSEST_BANDS = 1e-12, 2e-5
 _SINGLE_PRECISION_ABOVE = 1e-4
 _AUDIT_SHARE = 1e-2
+ROUGH_BOUND_WEIGHT = 0.25
+"""For a solve on a few k-points, which the whole mesh checks. B overstates the error about tenfold."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class ResponseSettings:
     keep: Keep = Keep.projectors
     freeze_hubbard_potential: bool = False
     """Leave the Hubbard potential out of the kernel, as the definition of U by linear response requires."""
+    bound_weight: float = 1.0
+    """How much of the bound B counts against the tolerance in `auto`. Below 1, the tolerance is no longer certain."""
 
     @property
     def threshold(self) -> float:
@@ -119,12 +126,18 @@ class DysonProblem:
         self.bands = bands or responding_bands(state, self._refining, self.wedge[0] + q, settings, size)
         self.library, self.needs = self.bands.library, self.bands.needs
         self.chi0 = self._susceptibility(precision(settings, size))
-        kernels = (term.kernel(state.density, self.basis) for term in system.density_terms)
-        self._kernels = [kernel for kernel in kernels if kernel]
+        self._kernels: dict[FieldBasis, list[Kernel]] = {}
 
     def _susceptibility(self, dtype: type) -> Susceptibility:
         use_mixtures = self.settings.strategy == "auto"
-        return Susceptibility(self.bands, self.basis, self.group, self.wedge, dtype, self.settings.keep, use_mixtures)
+        basis = self.basis.in_precision(dtype)
+        return Susceptibility(self.bands, basis, self.group, self.wedge, self.settings.keep, use_mixtures)
+
+    def _kernels_on(self, basis: FieldBasis) -> list[Kernel]:
+        if basis not in self._kernels:
+            found = (term.kernel(self.state.density, basis) for term in self.system.density_terms)
+            self._kernels[basis] = [kernel for kernel in found if kernel]
+        return self._kernels[basis]
 
     def on_few_points(self, error: float, settings: ResponseSettings) -> "DysonProblem":
         """The same equation on a subset of its k-points, whose sums are off by about `error`.
@@ -136,16 +149,25 @@ class DysonProblem:
         other.settings, other.chi0 = settings, self.chi0.on_wedge(other.wedge, settings.keep)
         return other
 
+    def with_tolerance(self, tolerance: float) -> "DysonProblem":
+        other = copy(self)
+        other.settings = replace(self.settings, tolerance=tolerance)
+        return other
+
     @property
     def applications(self) -> int:
         """The products of H with one orbital since the ground state, on all processes, without those of audits."""
         return int(self.system.team.sum(self._refining.applications + self.chi0.hamiltonian.applications))
 
-    def kernel(self, densities: np.ndarray) -> np.ndarray:
-        """The changes of the self-consistent potential for changes of density, both joined with their site matrices."""
-        system, unknowns = self.system, self.system.unknowns
+    def kernel(self, densities: np.ndarray, basis: FieldBasis | None = None) -> np.ndarray:
+        """The changes of the self-consistent potential for changes of density, both joined with their site matrices.
+
+        It is in double precision, unless `basis` is that of chi0.
+        """
+        system, unknowns, kernels = self.system, self.system.unknowns, self._kernels_on(basis or self.basis)
         fields = system.team.map(
-            lambda density: np.sum([kernel(density) for kernel in self._kernels], axis=0), unknowns.fields(densities)
+            lambda density: np.sum([kernel(density) for kernel in kernels], axis=0, dtype=complex),
+            unknowns.fields(densities),
         )
         matrices = unknowns.matrices(densities)
         if system.hubbard and matrices is not None and not self.settings.freeze_hubbard_potential:
@@ -153,14 +175,14 @@ class DysonProblem:
         return unknowns.join(fields)
 
     def kernel_on(self, block: Perturbations) -> Callable[[np.ndarray], np.ndarray]:
-        """The same for the symmetric responses to one block, of which it needs only a few mixtures."""
+        """The same for the symmetric responses to one block, from a few mixtures and in the precision of chi0."""
         kept = self.group.keeps_grid(self.basis.shape)
         mixtures = Mixtures.under(self.group.subset(kept), block.representation[kept])
         if mixtures.count == len(block):
-            return self.kernel
+            return partial(self.kernel, basis=self.chi0.basis)
 
         def apply(densities: np.ndarray) -> np.ndarray:
-            potentials = self.kernel(np.tensordot(mixtures.coefficients.T, densities, 1))
+            potentials = self.kernel(np.tensordot(mixtures.coefficients.T, densities, 1), self.chi0.basis)
             return self.chi0.symmetrizer(
                 np.tensordot(mixtures.coefficients.conj(), potentials, 1), block.representation
             )

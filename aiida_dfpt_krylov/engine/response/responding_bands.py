@@ -1,13 +1,16 @@
 """The bands that take part in a response, and the sums over them that are the same at every q."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from ..hamiltonian import Hamiltonian
+from ..linalg.recycling import SolutionSpace
 from ..scf.filling import RequiredBands
 from ..scf.ground_state import weighted_unknowns
 from ..scf.library import BandLibrary
+from .resolvent import Resolvent
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +18,22 @@ class RespondingBands:
     library: BandLibrary
     needs: list[RequiredBands]
     """For each spin, the orbitals that get a Sternheimer equation."""
+    space_size: int = 0
+    """The most vectors in each stored point's `SolutionSpace`. They pay where many q share these bands."""
+    _spaces: dict[tuple[int, type, bool], SolutionSpace] = field(default_factory=dict)
+
+    def resolvent(
+        self, hamiltonian: Hamiltonian, point: np.ndarray, spin: int, keep_projectors: bool, is_rough: bool
+    ) -> Resolvent:
+        """Rough solves have a space of their own, which stays smaller and so is cheaper to search."""
+        entry = self.library.entry(point, spin)
+        resolvent = Resolvent(hamiltonian, entry, spin, self.needs[spin].of(entry.bands.energies), keep_projectors)
+        if self.space_size:
+            key = int(self.library.sources(point[None], spin)[0][0]), hamiltonian.dtype, is_rough
+            if key not in self._spaces:
+                self._spaces[key] = resolvent.new_space(self.space_size // (1 + is_rough))
+            resolvent.space = self._spaces[key]
+        return resolvent
 
     @cached_property
     def sums(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from ..basis.fields import FieldBasis
 from ..basis.symmetrizer import FieldSymmetrizer
 from ..system import System
-from ..transforms.orbitals import packed_grid
+from ..transforms.orbitals import field_transform
 from ..unknowns import Unknowns
 from .mixtures import Mixtures
 from .perturbations import Displacements
@@ -17,15 +17,13 @@ from .problem import DysonProblem
 class ScreenedPotential:
     """`potential` is [perturbation, spin, wave], joined with its site matrices."""
 
-    def __init__(
-        self, basis: FieldBasis, unknowns: Unknowns, potential: np.ndarray, mixtures: Mixtures, dtype: type
-    ) -> None:
-        grid, weights = packed_grid(basis.shape, dtype), mixtures.coefficients.T
-        self.on_grid = grid.zeros((potential.shape[1], mixtures.count))
-        """[spin, mixture], packed."""
-        for number, row in enumerate(weights):  # One at a time, as a large crystal has many and a large grid.
-            fields = unknowns.fields(np.tensordot(row.astype(potential.dtype), potential, 1))
-            self.on_grid[:, number] = grid.pack(basis.to_grid(fields / basis.grid_size, dtype))
+    def __init__(self, basis: FieldBasis, unknowns: Unknowns, potential: np.ndarray, mixtures: Mixtures) -> None:
+        transform, weights = field_transform(basis), mixtures.coefficients.T
+        self.on_grid = transform.grid.zeros((potential.shape[1], mixtures.count))
+        """[spin, mixture], packed in the precision of `basis`."""
+        mixed = unknowns.fields(np.tensordot((weights / basis.grid_size).astype(potential.dtype), potential, 1))
+        for number, fields in enumerate(mixed):  # One at a time, as a large crystal has many and a large grid.
+            self.on_grid[:, number] = transform.to_grid(fields)
         matrices = unknowns.matrices(potential)
         self.on_sites = None if matrices is None else np.tensordot(weights, matrices, 1)
         """[mixture, spin, site, m, m']"""
@@ -34,15 +32,15 @@ class ScreenedPotential:
 class MixedResponse:
     """The sums that one class of k-points adds to the responses to a `ScreenedPotential`, in the same layout."""
 
-    def __init__(self, basis: FieldBasis, screened: ScreenedPotential, dtype: type) -> None:
-        self._basis, self._grid = basis, packed_grid(basis.shape, dtype)
-        self.on_grid = self._grid.zeros(screened.on_grid.shape[:2])
+    def __init__(self, basis: FieldBasis, screened: ScreenedPotential) -> None:
+        self._volume, self._transform = basis.volume, field_transform(basis)
+        self.on_grid = self._transform.grid.zeros(screened.on_grid.shape[:2])
         self.on_sites = None if screened.on_sites is None else np.zeros(screened.on_sites.shape, complex)
 
     def add_to(self, density: np.ndarray, unknowns: Unknowns, mixtures: Mixtures, factor: float = 1.0) -> None:
         """`density` is [perturbation, spin, wave], and must be symmetrised afterwards."""
-        basis, by_mixture = self._basis, self.on_grid.swapaxes(0, 1)
-        fields = np.array([basis.from_grid(self._grid.unpack(one)) / basis.volume for one in by_mixture], density.dtype)
+        fields = np.stack([self._transform.from_grid(of_spin) for of_spin in self.on_grid], axis=1)
+        fields /= self._volume
         mixed = unknowns.join(fields, self.on_sites).astype(density.dtype, copy=False)
         density += np.tensordot(factor * mixtures.coefficients.conj().astype(mixed.dtype), mixed, 1)
 

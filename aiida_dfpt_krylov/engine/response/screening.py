@@ -28,7 +28,7 @@ class Screening:
     """
 
     def __init__(self, problem: DysonProblem, few: DysonProblem, block_size: int) -> None:
-        self.problem, basis, system = problem, problem.basis, problem.system
+        self.problem, basis, system = problem, problem.chi0.basis, problem.system
         self._few, self._model = few, DysonSolver(few).precondition
         modes = Modes.of(problem.group, basis.q)
         self.block = Displacements(problem.state, basis, problem.group, modes.patterns)
@@ -67,7 +67,7 @@ class Screening:
         self._residual = np.subtract(output.density, self.density, out=output.density)
         if windows:
             chi0, added = problem.chi0, np.zeros_like(self.density)
-            energies += sum(one(problem.basis, problem.group, self.block, self.potential, added) for one in windows)
+            energies += sum(one(chi0.basis, problem.group, self.block, self.potential, added) for one in windows)
             added = chi0.symmetrizer(problem.system.team.sum(added), self.block.representation)
             self._residual += chi0.conserve_charge(added)[0]
         residual, size = (float(problem.basis.grid_norms(fields).max()) for fields in (self._residual, self.potential))
@@ -115,7 +115,7 @@ class Screening:
         return tuple(np.tensordot(mixing, fields, 1) for fields in (step, potential, image))
 
     def _displacements(self, part: slice) -> Displacements:
-        return Displacements(self.problem.state, self.problem.basis, self.problem.group, self.block.patterns[:, part])
+        return Displacements(self.problem.state, self.block.basis, self.problem.group, self.block.patterns[:, part])
 
     def _take(self, part: slice, block: Displacements, density: np.ndarray) -> None:
         """The parts must come in order, as each completes <x|K|x> with those before it."""
@@ -139,7 +139,7 @@ def _frozen_terms(problem: DysonProblem, block: Displacements) -> np.ndarray:
     state, system, patterns = problem.state, problem.system, block.patterns
     change, nothing = np.zeros(patterns.shape, complex), np.zeros_like(block.potential)
     for term in system.density_terms:
-        change += term.gradient_change(state.density, problem.basis, patterns, nothing)
+        change += term.gradient_change(state.density, block.basis, patterns, nothing)
     if system.hubbard and block.site_potential is not None:
         change += system.hubbard.gradient_change(state.site_matrix_gradients, patterns, 0 * block.site_potential)
     return change

@@ -89,7 +89,7 @@ def second_order_sources(problem: DysonProblem, fields: Solution, patterns: np.n
         gradient += terms.add_density_matrix(values[pair.spin]) + terms.velocity_gradient()
         if is_polar:
             third_order += terms.third_order(actions[pair.key])
-        pair.block.release()
+        pair.release()
     density = team.sum(basis.from_grid(grid.unpack(values).swapaxes(0, 1))) / basis.volume
     density = problem.chi0.symmetrizer(density, representation)
     gradient = symmetrize_couplings(group, basis.q, team.sum(gradient), representation).real

@@ -5,18 +5,18 @@ With a_n = W psi_n, and z_n a solution of its Sternheimer equation with the resi
 in hand, so the orbitals' responses are never stored.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ..basis.symmetrizer import symmetrize_block
 from .mixtures import level_ends
-from .orbital_responses import OrbitalResponses
+from .orbital_responses import ROWS_AT_ONCE, solved
 from .perturbations import Perturbations
-from .products import ComplexProducts
 from .screened import MixedResponse, ScreenedPotential
 from .sternheimer import SternheimerEquations
-from .susceptibility import ROWS_AT_ONCE, Application, Susceptibility
+from .susceptibility import Application, MixedPotential, Susceptibility
 
 
 def single_pass(
@@ -31,28 +31,25 @@ def single_pass(
     with chi0.one_pass() as classes:
         for number, pairs in classes:
             mixtures = all_mixtures[number]
-            screened = ScreenedPotential(basis, unknowns, potential, mixtures, chi0.dtype)
-            response = MixedResponse(basis, screened, chi0.dtype)
-            for pair in pairs:
-                limits, movers = tolerances(pair), (mixtures.movers(pair.waves), mixtures.movers(pair.block.waves))
-                for bands in _whole_levels(pair, max(1, ROWS_AT_ONCE // mixtures.count)):
-                    orbitals = ComplexProducts(pair, bands)
-                    actions = orbitals.times(screened.on_grid[pair.spin])
-                    block.add_action(actions, pair, bands, mixtures)
-                    if screened.on_sites is not None:
-                        pair.site_transitions.add_action(actions, bands, screened.on_sites[:, pair.spin])
-                    responses = OrbitalResponses.zeros(pair, bands.stop - bands.start, mixtures)
-                    iterations.append(responses.update(pair, bands, actions, limits))
-                    rows = responses.weighted(pair, bands)
-                    orbitals.add_products(response.on_grid[pair.spin], rows)
-                    if response.on_sites is not None:
-                        response.on_sites[:, pair.spin] += pair.site_transitions.matrix_responses(rows, bands)
-                    bras = actions.reshape(responses.residuals.shape) - responses.residuals
-                    energies += mixtures.products(pair.orbitals[bands], bras, rows.reshape(bras.shape), movers)
-                    left = mixtures.squared_norms(responses.residuals)
-                    errors += pair.weight * (pair.occupations / pair.gaps)[bands] ** 2 @ left
-                    allowed.append(limits[bands])
-            del screened
+            screened = ScreenedPotential(basis, unknowns, potential, mixtures)
+            response = MixedResponse(basis, screened)
+            fields = MixedPotential(screened.on_grid, screened.on_sites)
+            chunk_of, last = partial(chi0.chunk, fields, block, mixtures, tolerances, None), None
+            for chunk, counts in solved(_whole_levels(pairs, mixtures.count), mixtures.count, chunk_of):
+                pair, bands, responses, orbitals, actions, limits = chunk
+                if pair is not last:
+                    last, movers = pair, (mixtures.movers(pair.waves), mixtures.movers(pair.block.waves))
+                rows = responses.weighted(pair, bands)
+                orbitals.add_products(response.on_grid[pair.spin], rows)
+                if response.on_sites is not None:
+                    response.on_sites[:, pair.spin] += pair.site_transitions.matrix_responses(rows, bands)
+                bras = actions.reshape(responses.residuals.shape) - responses.residuals
+                energies += mixtures.products(pair.orbitals[bands], bras, rows.reshape(bras.shape), movers)
+                left = mixtures.squared_norms(responses.residuals)
+                errors += pair.weight * (pair.occupations / pair.gaps)[bands] ** 2 @ left
+                allowed.append(limits)
+                iterations.append(counts)
+            del screened, fields, chunk_of
             response.add_to(density, unknowns, mixtures)
             del response
     output = chi0.completed(density, block, errors, allowed, iterations)
@@ -61,10 +58,13 @@ def single_pass(
     return output, (energies + energies.conj().T) / 2
 
 
-def _whole_levels(pair: SternheimerEquations, most: int) -> Iterator[slice]:
-    """Slices of the orbitals that part no level, and hold at most `most` unless one level is larger."""
-    ends, start = level_ends(pair.energies), 0
-    for end, following in zip(ends[1:], [*ends[2:], np.inf], strict=True):
-        if following - start > most:
-            yield slice(start, int(end))
-            start = int(end)
+def _whole_levels(
+    pairs: Iterable[SternheimerEquations], n_mixtures: int
+) -> Iterator[tuple[SternheimerEquations, slice]]:
+    """Slices of the orbitals that part no level, with at most `ROWS_AT_ONCE` equations unless a level has more."""
+    for pair in pairs:
+        ends, start = level_ends(pair.energies), 0
+        for end, following in zip(ends[1:], [*ends[2:], np.inf], strict=True):
+            if (following - start) * n_mixtures > ROWS_AT_ONCE:
+                yield pair, slice(start, int(end))
+                start = int(end)

@@ -10,73 +10,78 @@ the split that keeps those responses smallest: psi_n gets the coefficient
 At q = 0, c_nn is half the slope of f, which gives the change of occupation. In an insulator every c_nm is zero.
 """
 
-import itertools
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..hamiltonian import Hamiltonian, KpointHamiltonian
-from ..linalg.blocks import add_combinations, norms, overlaps
-from ..linalg.cg import conjugate_gradients
+from ..hamiltonian import KpointHamiltonian
 from ..scf.filling import RequiredBands
 from ..scf.library import BandLibrary
 from ..terms.base import DisplacedOperator
-from ..terms.kinetic import damping, kinetic_energies
+from ..terms.kinetic import kinetic_energies
 from ..terms.sites import SiteTransitions
 from ..transforms.orbitals import OrbitalTransform
-
-_CLEAN_EVERY = 8
+from .resolvent import Resolvent
 
 
 class SternheimerEquations:
     """The equations of one spin and one pair of points, k and k + q; other modules call such a set a `pair`.
 
-    `share` picks this process's orbitals. `block` is the Hamiltonian at k + q, and `weight` that of k.
+    `share` picks this process's orbitals. `block` is the Hamiltonian at k + q, `resolvent` that of the stored point
+    which symmetry maps there, and `weight` that of k.
     """
 
     def __init__(
         self,
         library: BandLibrary,
-        hamiltonian: Hamiltonian,
+        resolvent: Resolvent,
         point: np.ndarray,
         q: np.ndarray,
         weight: float,
-        spin: int,
         need: RequiredBands,
         share: slice = slice(None),
-        keep_projectors: bool = True,
     ) -> None:
-        system, filling, dtype = library.system, library.state.filling, hamiltonian.dtype
-        self.hamiltonian, self.weight, self.spin = hamiltonian, weight, spin
+        self.resolvent, self.hamiltonian, self.weight, self.spin = (
+            resolvent,
+            resolvent.hamiltonian,
+            weight,
+            resolvent.spin,
+        )
+        system, filling, dtype, spin = library.system, library.state.filling, self.hamiltonian.dtype, self.spin
         self.key = (*point, spin, share.start)
         """Names this set of equations, so that its copies in single and double precision can share data."""
-        self.waves, rows, energies = library.at(point, spin)
-        shifted, shifted_rows, levels = library.at(point + q, spin) if q.any() else (self.waves, rows, energies)
-        self.block = KpointHamiltonian(system, shifted, dtype, keep_projectors, partner=self.waves)
-        self.transform = OrbitalTransform(system.shape, self.waves, dtype, partner=shifted)
+        levels, self.n_projected = resolvent.levels, resolvent.n_occupied
+        shifted, occupied, _ = library.at(point + q, spin, need)
+        self.occupied: np.ndarray = np.ascontiguousarray(occupied, dtype)
+        """At k + q."""
+        self.waves, rows, energies = library.at(point, spin, need) if q.any() else (shifted, self.occupied, levels)
+        self.block = KpointHamiltonian(system, shifted, dtype, resolvent.block.keep_projectors, partner=self.waves)
+        self.transform = OrbitalTransform(system.shape, self.waves, dtype, shifted) if q.any() else self.block.transform
+        group, operation = system.symmetry, library.operation_to(point + q)
+        self._conjugates, translation = bool(group.reverses_time[operation]), group.translations[operation]
+        self._phases: np.ndarray | None = shifted.phases(translation).astype(dtype) if translation.any() else None
 
-        count, self.n_projected, self.n_known = need.of(energies), need.of(levels), len(levels)
-        self.known: np.ndarray = np.ascontiguousarray(shifted_rows, dtype)
-        """At k + q: the occupied bands, the extra ones, and the residuals of the extra ones."""
-        self.all_orbitals = rows[:count].astype(dtype) if q.any() else self.known[:count]
-        self.orbitals, self.energies = self.all_orbitals[share], energies[:count][share]
-        fractions = filling.occupations(spin, energies)[:count][share]
+        self.all_orbitals: np.ndarray = np.ascontiguousarray(rows, dtype)
+        self.orbitals, self.energies = self.all_orbitals[share], energies[: len(rows)][share]
+        fractions = filling.occupations(spin, energies)[: len(rows)][share]
         self.occupations = system.capacity * fractions
         self.slopes = system.capacity * filling.slopes(self.energies)
         self.kinetic_energies = kinetic_energies(self.waves.squares / 2, self.orbitals)
-        self.distances = levels[self.n_projected :] - self.energies[:, None]
-        self.gaps = self.distances.max(axis=1, initial=1e-6)
+        self.gaps = (levels[self.n_projected :] - self.energies[:, None]).max(axis=1, initial=1e-6)
         """g_n: an estimate of the lowest eigenvalue of each operator, once the extra bands are eliminated from it."""
 
-        occupied = levels[: self.n_projected]
+        filled = levels[: self.n_projected]
         squares = fractions[:, None] ** 2
-        split = squares / (squares + filling.occupations(spin, occupied) ** 2)
-        self.occupied_weights = system.capacity * split * filling.divided_differences(self.energies, occupied)
+        split = squares / (squares + filling.occupations(spin, filled) ** 2)
+        self.occupied_weights = system.capacity * split * filling.divided_differences(self.energies, filled)
         """c_nm, as [orbital at k, occupied band at k + q]."""
 
-    @property
-    def occupied(self) -> np.ndarray:
-        return self.known[: self.n_projected]
+    def release(self) -> None:
+        """Call it when the work on these equations is done for now."""
+        self.block.release()
+        self.resolvent.block.release()
 
     @cached_property
     def displaced_operators(self) -> list[DisplacedOperator]:
@@ -96,46 +101,41 @@ class SternheimerEquations:
     def solve(
         self, bands: np.ndarray, residuals: np.ndarray, tolerances: np.ndarray, min_iterations: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The changes of the solutions that bring `residuals` within `tolerances`, and the iterations that they took.
+        """`solve_together` for these alone."""
+        return solve_together([RightHandSides(self, bands, residuals, tolerances)], min_iterations)[0]
 
-        Row i belongs to the orbital bands[i]. `residuals` is updated in place.
+    def to_stored_point(self, rows: np.ndarray) -> np.ndarray:
+        """A rotated orbital keeps the order of its coefficients."""
+        rows = rows if self._phases is None else rows * self._phases.conj()
+        return rows.conj() if self._conjugates else rows
 
-        With W the extra bands, D their distances from e_n, Z their residuals and R the projector off all known
-        bands, eliminating W leaves the Schur complement R (H - e_n) R - Z D^-1 Z*, which is well conditioned.
-        """
-        block, real = self.block, self.block.kinetic.dtype
-        bases, extra, couplings = (
-            self.known[: self.n_known],
-            slice(self.n_projected, self.n_known),
-            self.known[self.n_known :],
-        )
-        inverse_distances, shifts = (1 / self.distances[bands]).astype(real), self.energies[bands].astype(real)
-        dampings = damping(block.kinetic, self.kinetic_energies[bands])
+    def from_stored_point(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse, in place."""
+        if self._conjugates:
+            np.conjugate(rows, out=rows)
+        if self._phases is not None:
+            rows *= self._phases
+        return rows
 
-        def eliminate(vectors: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-            parts = overlaps(vectors, bases)
-            amplitudes = parts[:, extra] * inverse_distances[rows]
-            add_combinations(vectors, np.hstack([parts, amplitudes]), self.known, -1.0)
-            return amplitudes
 
-        def apply(directions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            images = block.apply(self.hamiltonian, self.spin, directions, shifts[rows])
-            eliminate(images, rows)
-            return images
+class RightHandSides(NamedTuple):
+    """Row i of `residuals` belongs to the orbital bands[i] of `pair`."""
 
-        def precondition(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            if next(calls) % _CLEAN_EVERY == 0:
-                # The iteration cannot reduce round-off along the known bands, so that would come to dominate.
-                add_combinations(vectors, overlaps(vectors, bases), bases, -1.0)
-            damped = vectors * (dampings if len(rows) == len(dampings) else dampings[rows])
-            add_combinations(damped, overlaps(damped, bases), bases, -1.0)
-            return damped
+    pair: SternheimerEquations
+    bands: np.ndarray
+    residuals: np.ndarray
+    tolerances: np.ndarray
 
-        tolerances = np.maximum(tolerances, np.finfo(real).eps * norms(residuals))
-        amplitudes, calls = eliminate(residuals, slice(None)), itertools.count(1)
-        if self.n_known == len(block.waves):
-            residuals.fill(0)  # the known bands span everything, so only round-off is left
-        corrections, iterations = conjugate_gradients(apply, precondition, residuals, tolerances, min_iterations)
-        amplitudes -= overlaps(corrections, couplings) * inverse_distances
-        add_combinations(corrections, amplitudes, bases[extra])
-        return corrections, iterations
+
+def solve_together(sets: Sequence[RightHandSides], min_iterations: int = 0) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each set, the changes of the solutions that bring its residuals within their tolerances, and the iterations
+    that they took. The residuals are updated in place. All sets must have the same resolvent."""
+    resolvent, ends = sets[0].pair.resolvent, np.cumsum([len(one.bands) for one in sets])[:-1]
+    residuals = resolvent.vectors(np.concatenate([one.pair.to_stored_point(one.residuals) for one in sets]))
+    of_rows = [(one.pair.energies[one.bands], one.pair.kinetic_energies[one.bands], one.tolerances) for one in sets]
+    energies, kinetic, tolerances = map(np.concatenate, zip(*of_rows, strict=True))
+    solutions, iterations = resolvent.solve(residuals, energies, kinetic, tolerances, min_iterations)
+    for one, rows in zip(sets, np.split(resolvent.orbitals(residuals), ends), strict=True):
+        one.residuals[...] = one.pair.from_stored_point(rows)
+    parts = zip(sets, np.split(resolvent.orbitals(solutions), ends), np.split(iterations, ends), strict=True)
+    return [(one.pair.from_stored_point(rows), counts) for one, rows, counts in parts]

@@ -22,6 +22,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from functools import partial
 from itertools import groupby
 from operator import attrgetter, itemgetter
 from typing import NamedTuple
@@ -35,18 +36,17 @@ from ..basis.symmetry import Symmetry
 from ..errors import StalledError
 from ..hamiltonian import Keep
 from ..linalg.cg import BreakdownError
-from ..transforms.orbitals import packed_grid
+from ..transforms.orbitals import field_transform
 from .mixtures import Mixtures, level_ends, stabilizer_classes
-from .orbital_responses import OrbitalResponses, WarmStart
+from .orbital_responses import ROWS_AT_ONCE, Chunk, OrbitalResponses, WarmStart, solved
 from .perturbations import Perturbations
 from .products import ComplexProducts, RealProducts, real_products_pay
+from .resolvent import Resolvent
 from .responding_bands import RespondingBands
 from .sternheimer import SternheimerEquations
 
 Tolerances = Callable[[SternheimerEquations], np.ndarray]
 """Gives the residual norm allowed for each orbital of a set of equations."""
-
-ROWS_AT_ONCE = 48
 
 
 class Effort(NamedTuple):
@@ -65,10 +65,22 @@ class Application(NamedTuple):
     effort: Effort
 
 
+class MixedPotential(NamedTuple):
+    """What acts on one class of k-points, for each of its mixtures."""
+
+    on_grid: np.ndarray
+    """[spin, mixture], packed."""
+    on_sites: np.ndarray | None
+    """[mixture, spin, site, m, m']"""
+    products: type[ComplexProducts] | type[RealProducts] = ComplexProducts
+
+
 class _Part(NamedTuple):
     """One process's share of the orbitals at one k-point and spin."""
 
     stabilizer: int
+    source: int
+    """The library's entry that gives the bands at k + q."""
     point: np.ndarray
     weight: float
     spin: int
@@ -78,7 +90,8 @@ class _Part(NamedTuple):
 class Susceptibility:
     """Sums over the k-points that `group` leaves inequivalent. `bands` must be prepared for them and for k + q.
 
-    With `use_mixtures`, warm-started applications also save equations by the operations that keep a k-point.
+    It works in the precision of `basis`. With `use_mixtures`, warm-started applications also save equations by the
+    operations that keep a k-point.
     """
 
     def __init__(
@@ -87,13 +100,17 @@ class Susceptibility:
         basis: FieldBasis,
         group: Symmetry,
         wedge: Wedge,
-        dtype: type = np.complex128,
         keep: Keep = Keep.projectors,
         use_mixtures: bool = False,
     ) -> None:
-        self.system, self.basis, self.group, self.dtype = bands.library.system, basis, group, dtype
-        self.bands, self.hamiltonian, self._use_mixtures = bands, bands.library.state.hamiltonian(dtype), use_mixtures
+        self.system, self.basis, self.group, self.dtype = bands.library.system, basis, group, basis.precision
+        self.bands, self.hamiltonian, self._use_mixtures = (
+            bands,
+            bands.library.state.hamiltonian(self.dtype),
+            use_mixtures,
+        )
         self._field_symmetrizer = FieldSymmetrizer(group, basis.waves)
+        self._is_rough = False
         self._share_out(wedge, keep)
         system, coverage = self.system, bands.sums[0]
         peak = system.fields.to_grid(system.unknowns.fields(coverage), np.float64).max()
@@ -102,8 +119,9 @@ class Susceptibility:
         self._error_scale = 2 * np.sqrt(peak * basis.grid_size / basis.volume)
 
     def on_wedge(self, wedge: Wedge, keep: Keep) -> "Susceptibility":
-        """The same with other points and weights, from among its own. Both count into one Hamiltonian."""
+        """A rough model of it, from some of its points with other weights. Both count into one Hamiltonian."""
         other = copy(self)
+        other._is_rough = True
         other._share_out(wedge, keep)
         return other
 
@@ -117,23 +135,30 @@ class Susceptibility:
         # Mixtures save about this much, so that the processes get equal work.
         savings = np.minimum(stabilizers.sum(axis=1), 8) ** 0.7
         costs = [np.diff(row) / savings[kinds[k]] for row, (k, _) in zip(ends, places, strict=True)]
-        parts = []
-        for index, share in self.system.team.share(costs):
+        sources, parts = library.sources(points + self.basis.q, 0)[0], []
+        # Equations that have one resolvent stay in one process, which alone sets it up and learns its solutions.
+        by_source = np.argsort([sources[k] + spin for k, spin in places], kind="stable").tolist()
+        for index, share in self.system.team.share(
+            costs, by_source if library.is_replicated or self.basis.q.any() else None
+        ):
             (k, spin), mine = places[index], slice(*ends[index][[share.start, share.stop]].tolist())
-            parts.append(_Part(kinds[k], points[k], weights[k], spin, mine))
-        self._parts, self._keep = sorted(parts, key=attrgetter("stabilizer")), keep
+            parts.append(_Part(kinds[k], sources[k] + spin, points[k], weights[k], spin, mine))
+        self._parts, self._keep = sorted(parts, key=attrgetter("stabilizer", "source")), keep
         self.stabilizers = stabilizers[np.unique([part.stabilizer for part in parts]).astype(int)]
         """For each class of this process's k-points, which operations of `group` keep them."""
         self._kept = None if keep == Keep.nothing else list(self._made())
 
     def _made(self) -> Iterator[tuple[int, SternheimerEquations]]:
         library, needs, q = self.bands.library, self.bands.needs, self.basis.q
+        resolvents: dict[int, Resolvent] = {}
         for part in library.visit(self._parts, lambda part: [(part.point, part.spin), (part.point + q, part.spin)]):
-            where = part.point, q, part.weight, part.spin, needs[part.spin], part.bands
-            yield (
-                part.stabilizer,
-                SternheimerEquations(library, self.hamiltonian, *where, self._keep == Keep.projectors),
-            )
+            if part.source not in resolvents:
+                if self._keep == Keep.nothing:
+                    resolvents.clear()
+                use = self._keep == Keep.projectors, self._is_rough
+                resolvents[part.source] = self.bands.resolvent(self.hamiltonian, part.point + q, part.spin, *use)
+            where = part.point, q, part.weight, needs[part.spin], part.bands
+            yield part.stabilizer, SternheimerEquations(library, resolvents[part.source], *where)
 
     def classes(self) -> Iterator[tuple[int, Iterator[SternheimerEquations]]]:
         """This process's equations, with the index of their class in `stabilizers`. Unless they are kept, each is made
@@ -210,12 +235,16 @@ class Susceptibility:
         if warm is not None:
             warm.potential, warm.mixtures = potential, warm.mixtures or self.mixtures(block.representation)
             all_mixtures = warm.mixtures
-        grid = packed_grid(basis.shape, self.dtype)
-        real = real_products_pay(basis, len(block), self.dtype)
+        transform, real = field_transform(basis), real_products_pay(basis, len(block), self.dtype)
+        grid = transform.grid
         on_sites = unknowns.matrices(change)
         matrices = None if on_sites is None else np.zeros(on_sites.shape, complex)
         change = unknowns.fields(change).swapaxes(0, 1) / basis.grid_size
-        on_grid = grid.pack(basis.to_grid(change, grid.real.type if real else self.dtype))
+        if real:
+            on_grid = grid.pack(basis.to_grid(change, grid.real.type))
+        else:
+            on_grid = transform.to_grid(change.reshape(-1, len(basis)))
+            on_grid = on_grid.reshape(*change.shape[:2], *on_grid.shape[1:])
         values = grid.zeros(on_grid.shape[:2], parts=1 if real else 2)
         errors, allowed, iterations = np.zeros(len(block)), [np.zeros(0)], [np.zeros(0)]
         with self.one_pass() as classes:
@@ -224,17 +253,16 @@ class Susceptibility:
                 coefficients, potentials, densities = mixtures.coefficients, on_grid, values
                 if is_mixed := mixtures.count < len(block):
                     potentials, densities = grid.zeros((2, len(values), mixtures.count))
-                    for mixed, fields in zip(potentials, on_grid, strict=True):
-                        grid.add_combinations(mixed, coefficients.T, fields)
+                    for mixed, of_spin in zip(potentials, on_grid, strict=True):
+                        grid.add_combinations(mixed, coefficients.T, of_spin)
                 shifts = None if on_sites is None else np.tensordot(coefficients.T, on_sites, 1)
-                for pair, bands, responses in self._chunks(pairs, mixtures, warm):
-                    limits, orbitals = tolerances(pair), (RealProducts if real else ComplexProducts)(pair, bands)
-                    actions = orbitals.times(potentials[pair.spin])
-                    if with_bare:
-                        block.add_action(actions, pair, bands, mixtures)
-                    if shifts is not None:
-                        pair.site_transitions.add_action(actions, bands, shifts[:, pair.spin])
-                    iterations.append(responses.update(pair, bands, actions, limits, min_iterations))
+                fields = MixedPotential(potentials, shifts, RealProducts if real else ComplexProducts)
+                chunk_of = partial(self.chunk, fields, block if with_bare else None, mixtures, tolerances, warm)
+                for chunk, counts in solved(
+                    _even_slices(pairs, mixtures.count), mixtures.count, chunk_of, min_iterations
+                ):
+                    pair, bands, responses, orbitals, _, limits = chunk
+                    iterations.append(counts)
                     rows = responses.weighted(pair, bands)
                     orbitals.add_products(densities[pair.spin], rows)
                     if matrices is not None:
@@ -242,11 +270,14 @@ class Susceptibility:
                         matrices[:, pair.spin] += np.tensordot(coefficients.conj(), changes, 1)
                     left = mixtures.squared_norms(responses.residuals)
                     errors += pair.weight * (pair.occupations / pair.gaps)[bands] ** 2 @ left
-                    allowed.append(limits[bands])
+                    allowed.append(limits)
                 if is_mixed:
-                    for total, fields in zip(values, densities, strict=True):
-                        grid.add_combinations(total, coefficients.conj(), fields)
-        density = basis.from_grid(grid.unpack(values).swapaxes(0, 1)) / basis.volume
+                    for total, of_spin in zip(values, densities, strict=True):
+                        grid.add_combinations(total, coefficients.conj(), of_spin)
+        by_spin = [
+            basis.from_grid(grid.unpack(of_spin)) if real else transform.from_grid(of_spin) for of_spin in values
+        ]
+        density = np.stack(by_spin, axis=1, dtype=complex) / basis.volume
         return self.completed(unknowns.join(density, matrices), block, errors, allowed, iterations)
 
     @contextmanager
@@ -280,22 +311,31 @@ class Susceptibility:
             *self.conserve_charge(self.symmetrizer(team.sum(density), block.representation)), float(bound), effort
         )
 
-    def _chunks(
-        self, pairs: Iterable[SternheimerEquations], mixtures: Mixtures, warm: WarmStart | None
-    ) -> Iterator[tuple[SternheimerEquations, slice, OrbitalResponses]]:
-        """The orbitals of each set of equations, in slices that keep the work arrays small."""
-        for pair in pairs:
-            total = len(pair.orbitals)
-            if warm is not None and pair.key not in warm.pairs:
-                warm.pairs[pair.key] = OrbitalResponses.zeros(pair, total, mixtures, self.system.team.shelf.zeros)
-            pieces = -(-total // max(1, ROWS_AT_ONCE // mixtures.count))
-            for piece in range(pieces):
-                bands = slice(total * piece // pieces, total * (piece + 1) // pieces)
-                if warm is None:
-                    yield pair, bands, OrbitalResponses.zeros(pair, bands.stop - bands.start, mixtures)
-                else:
-                    yield pair, bands, warm.pairs[pair.key].of(bands)
-            pair.block.release()
+    def chunk(
+        self,
+        fields: MixedPotential,
+        bare: Perturbations | None,
+        mixtures: Mixtures,
+        tolerances: Tolerances,
+        warm: WarmStart | None,
+        pair: SternheimerEquations,
+        bands: slice,
+    ) -> Chunk:
+        """The orbitals `bands` under `fields`, and under the nonlocal part of `bare`."""
+        if warm is None:
+            responses = OrbitalResponses.zeros(pair, bands.stop - bands.start, mixtures)
+        else:
+            if pair.key not in warm.pairs:
+                count, make = len(pair.orbitals), self.system.team.shelf.zeros
+                warm.pairs[pair.key] = OrbitalResponses.zeros(pair, count, mixtures, make)
+            responses = warm.pairs[pair.key].of(bands)
+        products = fields.products(pair, bands)
+        actions = products.times(fields.on_grid[pair.spin])
+        if bare is not None:
+            bare.add_action(actions, pair, bands, mixtures)
+        if fields.on_sites is not None:
+            pair.site_transitions.add_action(actions, bands, fields.on_sites[:, pair.spin])
+        return Chunk(pair, bands, responses, products, actions, tolerances(pair)[bands])
 
     def conserve_charge(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At q = 0 a metal's Fermi level shifts to keep the charge. Returns the densities and the shifts."""
@@ -305,3 +345,14 @@ class Susceptibility:
         shifts = -density[:, :, origin].real.sum(axis=1) / states
         density += shifts[:, None, None] * self.bands.sums[1]
         return density, shifts
+
+
+def _even_slices(
+    pairs: Iterable[SternheimerEquations], n_mixtures: int
+) -> Iterator[tuple[SternheimerEquations, slice]]:
+    """The orbitals of each set of equations, in slices that keep the work arrays small."""
+    for pair in pairs:
+        total = len(pair.orbitals)
+        pieces = -(-total // max(1, ROWS_AT_ONCE // n_mixtures))
+        for piece in range(pieces):
+            yield pair, slice(total * piece // pieces, total * (piece + 1) // pieces)

@@ -63,6 +63,7 @@ class WindowSum:
         This process's share of the response at a fixed Fermi level is added to `density`, and is not symmetrised.
         """
         system, team, size = self.system, self.system.team, len(block)
+        basis = basis.in_precision(DTYPE)
         points, weights = system.mesh.irreducible(group)
         stabilizers, kinds = stabilizer_classes(group, points)
         total, charges, states = np.zeros((size, size), complex), np.zeros(size), 0.0
@@ -71,8 +72,8 @@ class WindowSum:
         mine = order[next((share for _, share in team.share([costs])), slice(0))]
         for kind in np.unique(kinds[mine]):
             mixtures = Mixtures.under(group.subset(stabilizers[kind]), block.representation[stabilizers[kind]])
-            screened = ScreenedPotential(basis, system.unknowns, potential, mixtures, DTYPE)
-            response = MixedResponse(basis, screened, DTYPE)
+            screened = ScreenedPotential(basis, system.unknowns, potential, mixtures)
+            response = MixedResponse(basis, screened)
             members = mine[kinds[mine] == kind]
             at_once = max(1, _BATCH_BYTES // (32 * size * self.elements.energies.shape[1] ** 2))
             for batch in np.array_split(members, -(-len(members) // at_once)):

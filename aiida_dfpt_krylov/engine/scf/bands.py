@@ -84,7 +84,7 @@ def solve_bands(
 ) -> Bands:
     """The lowest bands, starting from `guess`. Their number grows until at least three lie above the needed ones."""
     waves, real = block.waves, block.real_form if tolerance > _TIGHTEST_REAL_RESIDUAL else None
-    apply = partial(block.apply, hamiltonian, spin)
+    apply = partial(block.apply_real if real else block.apply, hamiltonian, spin)
 
     def precondition(residuals: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
         return residuals * damping(block.kinetic, kinetic_energies(block.kinetic, orbitals))
@@ -96,7 +96,7 @@ def solve_bands(
             guess = np.vstack([guess, random_orbitals(waves, count)[len(guess) :]])
         guess = guess.astype(block.dtype, copy=False)
         found = lowest_eigenpairs(
-            partial(real.in_pairs, apply) if real else apply,
+            apply,
             precondition,
             real.nearest_real(guess) if real else guess,
             lambda energies: allowed_residuals(energies, need, tolerance),

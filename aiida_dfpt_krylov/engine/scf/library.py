@@ -42,7 +42,7 @@ class BandLibrary:
         self.entries = [Entry(bands, bands.orbitals[:0]) for spins in state.bands for bands in spins]
         self._sources: dict[tuple[int, ...], tuple[int, int]] = {}
         self._borrowed: dict[int, Entry] = {}
-        self._is_replicated = False
+        self.is_replicated = False
         for spins in state.bands:
             self._register(spins[0].waves.point)
 
@@ -114,7 +114,7 @@ class BandLibrary:
 
     def replicate(self, dtype: type) -> None:
         """Give every process all entries in this precision, so that passes need no exchanges. All call it."""
-        team, self._is_replicated = self.system.team, True
+        team, self.is_replicated = self.system.team, True
         for first in range(0, len(self.entries), team.size):
             indices = range(first, min(first + team.size, len(self.entries)))
             mine = {index: self.entries[index] for index in indices if team.owner(index) == team.rank}
@@ -144,7 +144,7 @@ class BandLibrary:
     def visit(self, items: Sequence[T], places_of: Callable[[T], Places]) -> Iterator[T]:
         """Yield each item while `at` works at its places. All processes run this to its end, on their own items."""
         team = self.system.team
-        if team.size == 1 or self._is_replicated:
+        if team.size == 1 or self.is_replicated:
             yield from team.shelf.each(items)
             return
         at_once = max(1, _BORROWED_BYTES_AT_ONCE // max(1, *(entry.bands.orbital_bytes for entry in self.entries)))
@@ -169,10 +169,15 @@ class BandLibrary:
         index = self._index(point, spin)
         return self._borrowed.get(index, self.entries[index])
 
-    def at(self, point: np.ndarray, spin: int) -> tuple[Waves, np.ndarray, np.ndarray]:
-        """The waves at exactly `point`, the orbitals with the extra residuals below them, and the energies."""
-        bands, residuals = self.entry(point, spin)
+    def operation_to(self, point: np.ndarray) -> int:
+        """The one that leads from the stored point to this one."""
+        return self._sources[_keys(point[None])[0]][1]
+
+    def at(
+        self, point: np.ndarray, spin: int, need: RequiredBands | None = None
+    ) -> tuple[Waves, np.ndarray, np.ndarray]:
+        """The waves at exactly `point`, all known orbitals or only the needed ones, and all energies."""
+        bands = self.entry(point, spin).bands
         assert bands.orbitals.size, "these orbitals are another process's: borrow them first"
-        operation = self._sources[_keys(point[None])[0]][1]
-        rows = np.vstack([bands.orbitals, residuals]) if len(residuals) else bands.orbitals
-        return *self.system.symmetry.move_orbitals(operation, bands.waves, rows, point), bands.energies
+        rows = bands.orbitals[: need and need.of(bands.energies)]
+        return *self.system.symmetry.move_orbitals(self.operation_to(point), bands.waves, rows, point), bands.energies

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..basis.crystal import Crystal
 from ..basis.fields import FieldBasis
+from ..linalg.blocks import add_combinations, overlaps
 from ..pseudos.base import Pseudopotential
 
 FormFactor = Callable[[Pseudopotential, np.ndarray], np.ndarray | None]
@@ -41,10 +42,10 @@ class AtomicField:
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         """The fields [..., wave] in which each atom counts with weights[atom, ...]."""
-        total = np.zeros((*weights.shape[1:], len(self.basis)), complex)
+        total = np.zeros((weights[0].size, len(self.basis)), complex)
         for atom, field in self._atoms(weights):
-            total += weights[atom][..., None] * field
-        return total / self.crystal.volume
+            add_combinations(total, weights[atom].reshape(-1, 1), field[None], 1 / self.crystal.volume)
+        return total.reshape(*weights.shape[1:], -1)
 
     def total(self) -> np.ndarray:
         return self.weighted(np.ones(len(self.crystal)))
@@ -54,15 +55,15 @@ class AtomicField:
         moves = patterns.reshape(len(self.crystal), 3, -1)
         change = np.zeros((moves.shape[2], len(self.basis)), complex)
         for atom, field in self._atoms(moves):
-            moving = np.flatnonzero(moves[atom].any(axis=0))
-            change[moving] -= moves[atom][:, moving].T @ (self.basis.gradient * field)
-        return change / self.crystal.volume
+            add_combinations(change, moves[atom].T, self.basis.gradient * field, -1 / self.crystal.volume)
+        return change
 
     def gradient(self, partners: np.ndarray) -> np.ndarray:
         """The integrals <d field / du | partner> for the 3N displacements u and partners [column, wave]."""
         result = np.zeros((len(self.crystal), 3, len(partners)), complex)
+        partners = np.ascontiguousarray(partners, complex)
         for atom, field in self._atoms():
-            result[atom] = -(self.basis.gradient * field).conj() @ partners.T
+            result[atom] = -overlaps(partners, self.basis.gradient * field).T
         return result.reshape(-1, len(partners))
 
     def hessians(self, partner: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..basis.crystal import Crystal
 from ..basis.fields import FieldBasis
+from ..basis.real_form import RealForm
 from ..basis.symmetry import Symmetry
 from ..basis.waves import Waves
 from ..model import Model
@@ -171,6 +172,10 @@ class Operator(ABC):
 
         None if the operator does not depend on the positions.
         """
+
+    def in_real_form(self, form: RealForm) -> "Operator | None":
+        """The same for real rows in these coordinates, if that is cheaper. Only its `add_product` is used."""
+        return None
 
     def release(self) -> None:  # noqa: B027
         """Drop large arrays that can be computed again."""

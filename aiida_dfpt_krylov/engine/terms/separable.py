@@ -9,12 +9,17 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from ..basis.real_form import RealForm
 from ..basis.symmetry import Symmetry
 from ..basis.waves import Waves
 from ..linalg.blocks import add_combinations, overlaps
 from .base import DisplacedOperator, Electrons, Operator, OrbitalTerm, SpinChannel
 from .projectors import ProjectorShapes
+
+_PATTERNS_WORTH_SINGLE_ATOMS = 4
+_ACTION_BYTES = 2**25
 
 
 def moving_overlaps(orbitals: np.ndarray, projectors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -68,18 +73,39 @@ class SeparableTerm(OrbitalTerm):
         for axis in range(3):
             yield self._placed(waves, {shapes: values[axis] for shapes, values in gradients.items()}, dtype)
 
-    def rotations(self, group: Symmetry) -> np.ndarray:
+    def rotations(self, group: Symmetry, dtype: type = np.float32) -> np.ndarray:
         """[operation, projector, projector]: from the overlaps of an orbital to those of its image, but for the phase
         of the cell that each atom lands in and, under time reversal, for a conjugation."""
         turns = np.where(group.reverses_time[:, None, None], -group.cartesian, group.cartesian)
         starts = np.searchsorted(self.atoms, np.arange(len(self.crystal)))
         blocks = {shapes: shapes.rotations(turns) for shapes in set(self.shapes) if len(shapes)}
-        result = np.zeros((len(group), len(self.atoms), len(self.atoms)), np.float32)
+        result: np.ndarray = np.zeros((len(group), len(self.atoms), len(self.atoms)), dtype)
         for operation, images in enumerate(starts[group.atom_images]):
             for shapes, source, target in zip(self.shapes, starts, images, strict=True):
                 if size := len(shapes):
                     result[operation, source : source + size, target : target + size] = blocks[shapes][operation].T
         return result
+
+    def real_projectors(self, waves: Waves, form: RealForm) -> np.ndarray:
+        """Real rows in the coordinates of `form` that make the same operator, with the same D.
+
+        Its operation mixes the projectors by a phase times a symmetric orthogonal matrix Q, and (1 + i) (1 - i Q) / 2
+        is a square root of Q.
+        """
+        operation, dtype = form.operation, form.phases.dtype
+        first_of_pair = np.minimum(self.atoms, operation.atom_images[0, self.atoms])
+        roots = (0.5 + 0.5j) * np.exp(-1j * np.pi * operation.cell_shifts[0, first_of_pair] @ waves.point)
+        rows = form.coordinates(self.projectors(waves, dtype.type))
+        rows *= roots.astype(dtype)[:, None]
+        key = operation.rotations.tobytes() + operation.translations.tobytes()
+        if key not in self._exchanges:
+            matrix = self.rotations(operation, np.float64)[0]
+            self._exchanges[key] = csr_array(np.where(np.abs(matrix) > 1e-12, matrix, 0))
+        return rows.real + self._exchanges[key].astype(rows.real.dtype) @ rows.imag
+
+    @cached_property
+    def _exchanges(self) -> dict[bytes, csr_array]:
+        return {}
 
     def by_atom(self, values: np.ndarray) -> np.ndarray:
         """Sum [projector, ...] within each atom."""
@@ -165,6 +191,22 @@ class SeparableOperator(Operator):
     def displaced(self, waves: Waves, orbitals: np.ndarray, channel: SpinChannel) -> DisplacedOperator | None:
         return _MovingProjectors(self, waves, orbitals, channel) if len(self.term.atoms) else None
 
+    def in_real_form(self, form: RealForm) -> Operator:
+        return _RealProjectors(self, form)
+
+
+class _RealProjectors(SeparableOperator):
+    def __init__(self, operator: SeparableOperator, form: RealForm) -> None:
+        super().__init__(operator.term, operator.waves, operator.dtype)
+        self.form = form
+
+    @cached_property
+    def projectors(self) -> np.ndarray:
+        return self.term.real_projectors(self.waves, self.form)
+
+    def add_product(self, target: np.ndarray, orbitals: np.ndarray, channel: SpinChannel) -> None:
+        add_combinations(target, self.term.couple(overlaps(orbitals, self.projectors), channel).real, self.projectors)
+
 
 class _MovingProjectors(DisplacedOperator):
     """dH/du = |d beta/du> D <beta| + |beta> D <d beta/du|, with the kets at k + q and the bras at k."""
@@ -176,14 +218,31 @@ class _MovingProjectors(DisplacedOperator):
 
     def add_action(self, target: np.ndarray, bands: slice, patterns: np.ndarray) -> None:
         projectors, dtype = self.operator.projectors, target.dtype
-        coupled = self.coupled[:, bands, None]
+        coupled, slopes = self.coupled[:, bands], (-1j * self.operator.waves.vectors.T).astype(dtype)
+        if patterns.shape[1] >= _PATTERNS_WORTH_SINGLE_ATOMS and len(patterns) > 3:
+            return self._add_by_atom(target, coupled.astype(dtype), slopes, patterns.astype(dtype))
+        coupled = coupled[:, :, None]
         moves = patterns.reshape(-1, 3, patterns.shape[1])[self.term.atoms].transpose(1, 2, 0)[:, None]
         add_combinations(target, (coupled[1:] * moves).sum(axis=0).reshape(len(target), -1), projectors)
-        for move, component in zip(moves, self.operator.waves.vectors.T, strict=True):
+        for move, slope in zip(moves, slopes, strict=True):
             if move.any():
                 moved = (coupled[0] * move).reshape(len(target), -1).astype(dtype) @ projectors
-                moved *= (-1j * component).astype(dtype)
+                moved *= slope
                 target += moved
+
+    def _add_by_atom(self, target: np.ndarray, coupled: np.ndarray, slopes: np.ndarray, patterns: np.ndarray) -> None:
+        """Each atom's displacements involve only its own projectors. The patterns then combine those 3N actions."""
+        projectors, starts = self.operator.projectors, np.searchsorted(self.term.atoms, range(len(patterns) // 3 + 1))
+        size, n_orbitals = target.shape[1], coupled.shape[1]
+        at_once = max(1, _ACTION_BYTES // (len(patterns) * target[0].nbytes))
+        for first in range(0, n_orbitals, at_once):
+            amplitudes = coupled[:, first : first + at_once]
+            actions = np.empty((amplitudes.shape[1], len(starts) - 1, 3, size), target.dtype)
+            for atom, own in enumerate(map(slice, starts, starts[1:])):
+                sums = np.tensordot(amplitudes[..., own], projectors[own], 1).swapaxes(0, 1)
+                np.add(sums[:, 1:], slopes * sums[:, :1], out=actions[:, atom])
+            for rows, of_orbital in zip(target.reshape(n_orbitals, -1, size)[first:], actions, strict=False):
+                add_combinations(rows, patterns.T, of_orbital.reshape(len(patterns), size))
 
     def matrix_elements(self, rows: np.ndarray) -> np.ndarray:
         moved = moving_overlaps(

@@ -1,11 +1,14 @@
 """Exchange and correlation of the valence density plus the model core charge."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ..basis.fields import FieldBasis
 from ..parallel import Team
+from ..transforms.orbitals import field_transform, packed_grid
+from ..transforms.plain import PlainFields, PlainGrid
 from . import libxc
 from .atomic import AtomicField
 from .base import Context, DensityTerm, Electrons, Kernel
@@ -26,6 +29,19 @@ def _contract(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return np.einsum("ijr,jr->ir", matrix, vector)
 
 
+def _sigma_change(slopes: np.ndarray, change: np.ndarray) -> np.ndarray:
+    dots = np.einsum("sir,tir->str", slopes, change)
+    return np.array([dots[s, t] + dots[t, s] for s, t in _SPIN_PAIRS[len(slopes)]])
+
+
+def _flux(vsigma: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The derivative of the energy per volume by the gradient of each spin's density."""
+    flux = 2 * vsigma[::2, None] * slopes
+    if len(slopes) == 2:
+        flux += vsigma[1] * slopes[::-1]
+    return flux
+
+
 class _Expansion:
     """The functional and its derivatives at one density, on the flattened grid.
 
@@ -33,15 +49,19 @@ class _Expansion:
     """
 
     def __init__(self, functional: str, fields: FieldBasis, density: np.ndarray, team: Team) -> None:
-        self.functional, self.team, self.pairs = functional, team, _SPIN_PAIRS[len(density)]
-        values, self.slopes = self._on_grid(fields, density, np.float64)
+        self.functional, self.team, self.shape, count = functional, team, fields.shape, len(density)
+        values, self.slopes = fields.to_grid(density, np.float64).reshape(count, -1), None
+        if functional != "lda":
+            self.slopes = fields.to_grid(fields.gradient * density[:, None], np.float64).reshape(count, 3, -1)
         self.floored = np.sqrt(values**2 + DENSITY_FLOOR**2)
         self.chain = values / self.floored
-        self.sigma = None if self.slopes is None else self._sigma_change(self.slopes) / 2
+        self.sigma = None if self.slopes is None else _sigma_change(self.slopes, self.slopes) / 2
         per_electron, self.vrho, *self.vsigma = self._libxc(1)
         self.energy = float(per_electron[0] @ self.floored.sum(axis=0)) * fields.volume / fields.grid_size
-        flux = self._flux(self.vsigma[0], self.slopes) if self.slopes is not None else None
-        self.potential = self._assemble(fields, self.vrho * self.chain, flux)
+        self.potential = fields.from_grid((self.vrho * self.chain).reshape(count, *self.shape))
+        if self.slopes is not None:
+            flux = _flux(self.vsigma[0], self.slopes).reshape(count, 3, *self.shape)
+            self.potential -= (fields.gradient * fields.from_grid(flux)).sum(axis=1)
 
     def _libxc(self, order: int) -> list[np.ndarray]:
         mine = slice(*(self.floored.shape[1] * np.array([self.team.rank, self.team.rank + 1]) // self.team.size))
@@ -49,37 +69,11 @@ class _Expansion:
         parts = self.team.gather(libxc.evaluate(self.functional, order, self.floored[:, mine], sigma))
         return [np.hstack(pieces) for pieces in zip(*parts, strict=True)]
 
-    def _on_grid(self, basis: FieldBasis, density: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
-        values = basis.to_grid(density, dtype).reshape(len(density), -1)
-        if self.functional == "lda":
-            return values, None
-        return values, basis.to_grid(basis.gradient * density[:, None], dtype).reshape(len(density), 3, -1)
-
-    def _sigma_change(self, change: np.ndarray) -> np.ndarray:
-        assert self.slopes is not None
-        dots = np.einsum("sir,tir->str", self.slopes, change)
-        return np.array([dots[s, t] + dots[t, s] for s, t in self.pairs])
-
-    @staticmethod
-    def _flux(vsigma: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """The derivative of the energy per volume by the gradient of each spin's density."""
-        flux = 2 * vsigma[::2, None] * slopes
-        if len(slopes) == 2:
-            flux += vsigma[1] * slopes[::-1]
-        return flux
-
-    @staticmethod
-    def _assemble(basis: FieldBasis, values: np.ndarray, flux: np.ndarray | None) -> np.ndarray:
-        potential = basis.from_grid(values.reshape(-1, *basis.shape))
-        if flux is not None:
-            potential -= (basis.gradient * basis.from_grid(flux.reshape(-1, 3, *basis.shape))).sum(axis=1)
-        return potential
-
     def mean_flux_times_gradient(self) -> np.ndarray:
         """The grid average of de/d(grad_a n) grad_b n, summed over spins; e is the energy per volume."""
         if self.slopes is None:
             return np.zeros((3, 3))
-        return (self._flux(self.vsigma[0], self.slopes) @ self.slopes.mT).sum(axis=0) / self.slopes.shape[2]
+        return (_flux(self.vsigma[0], self.slopes) @ self.slopes.mT).sum(axis=0) / self.slopes.shape[2]
 
     @cached_property
     def _second(self) -> list[np.ndarray]:
@@ -89,20 +83,46 @@ class _Expansion:
         local += np.eye(len(local))[..., None] * self.vrho * DENSITY_FLOOR**2 / self.floored**3
         if not rest:
             return [local]
-        return [local, rest[0].reshape(len(local), len(self.pairs), -1) * self.chain[:, None], _unpacked(rest[1])]
+        return [
+            local,
+            rest[0].reshape(len(local), len(_SPIN_PAIRS[len(local)]), -1) * self.chain[:, None],
+            _unpacked(rest[1]),
+        ]
+
+    def _coefficients(self, layout: Callable[[np.ndarray], np.ndarray] = np.asarray) -> list[np.ndarray]:
+        gradient_terms = [] if self.slopes is None else [self.vsigma[0], self.slopes]
+        return [layout(values) for values in (*self._second, *gradient_terms)]
+
+    @cached_property
+    def _single_coefficients(self) -> list[np.ndarray]:
+        grid = packed_grid(self.shape, np.complex64)
+        return self._coefficients(
+            lambda values: grid.factors(values.reshape(*values.shape[:-1], *self.shape)).reshape(*values.shape[:-1], -1)
+        )
 
     def kernel(self, basis: FieldBasis) -> Kernel:
-        local, *gradient_blocks = self._second
+        is_single = basis.precision is np.complex64
+        local, *gradient_terms = self._single_coefficients if is_single else self._coefficients()
+        transform = field_transform(basis) if is_single else PlainFields(basis, PlainGrid(basis.shape, complex))
+        gradient: np.ndarray = basis.gradient.astype(basis.precision, copy=False)
 
         def apply(change: np.ndarray) -> np.ndarray:
-            values, slopes = self._on_grid(basis, change, np.complex128)
-            if slopes is None or self.slopes is None:
-                return self._assemble(basis, _contract(local, values), None)
-            mixed, curved = gradient_blocks
-            sigma = self._sigma_change(slopes)
-            vsigma = _contract(mixed.swapaxes(0, 1), values) + _contract(curved, sigma)
-            flux = self._flux(vsigma, self.slopes) + self._flux(self.vsigma[0], slopes)
-            return self._assemble(basis, _contract(local, values) + _contract(mixed, sigma), flux)
+            fields: np.ndarray = change.astype(basis.precision, copy=False)[:, None]
+            if gradient_terms:
+                fields = np.concatenate([fields, gradient * fields], axis=1)
+            packed = transform.to_grid(fields.reshape(-1, len(basis)))
+            on_grid = packed.reshape(*fields.shape[:2], -1)
+            values, slopes = on_grid[:, 0], on_grid[:, 1:]
+            potential = _contract(local, values)
+            if gradient_terms:
+                mixed, curved, vsigma, own_slopes = gradient_terms
+                sigma = _sigma_change(own_slopes, slopes)
+                potential += _contract(mixed, sigma)
+                vsigma_change = _contract(mixed.swapaxes(0, 1), values) + _contract(curved, sigma)
+                np.add(_flux(vsigma_change, own_slopes), _flux(vsigma, slopes), out=slopes)
+            values[...] = potential
+            fields = transform.from_grid(packed).reshape(fields.shape)
+            return fields[:, 0] - (gradient * fields[:, 1:]).sum(axis=1) if gradient_terms else fields[:, 0]
 
         return apply
 

@@ -4,16 +4,17 @@ An orbital's coefficients fill a sphere of half the grid's width. The sphere is 
 multiplies u(r) by a phase that cancels in every product used here. The compiled kernels are in `planes.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 import pyfftw
 
-from ..basis.fields import Shape
+from ..basis.fields import FieldBasis, Shape
 from ..basis.waves import Waves
-from .interface import Grid, Transform
-from .planes import plane_kernels
+from .interface import FieldTransform, Grid, Transform
+from .planes import PlaneKernels, plane_kernels
 
 
 class PackedGrid(Grid):
@@ -48,6 +49,9 @@ class PackedGrid(Grid):
             target[...] = source
         return packed
 
+    def factors(self, values: np.ndarray) -> np.ndarray:
+        return self.pack(values).repeat(2, axis=-2)
+
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         values = np.empty((*packed.shape[:-5], *self.shape), self.dtype if packed.shape[-2] == 2 else self.real)
         for source, target in self._planes(packed, values):
@@ -72,42 +76,53 @@ shared_grid = lru_cache(maxsize=8)(PackedGrid)
 """All transforms on one grid share its kernels and work arrays."""
 
 
-class FusedTransform(Transform):
-    grid: PackedGrid
+class _Sphere:
+    """A set of waves, as the kernels find them in the grid."""
 
-    def __init__(self, shape: Shape, waves: Waves, dtype: type = np.complex128, partner: Waves | None = None) -> None:
-        self.grid = grid = shared_grid(shape, dtype)
-        kernels = grid.kernels
-        corner = np.minimum(waves.bounds[0], (partner or waves).bounds[0])
-        widths = (waves.bounds[1] + 1 - corner)[grid.axes].tolist()
-        if widths[0] > kernels.b1 or widths[1] > kernels.b2 or widths[2] > kernels.b3:
-            raise ValueError(f"A grid of {shape} is too small for these orbitals.")
-        x, y, z = (waves.miller[:, axis] - corner[axis] for axis in grid.axes)
-        lines, used = z * kernels.b2 + y, np.zeros(widths[2] * kernels.b2, bool)
+    grid: PackedGrid
+    _kernels: PlaneKernels
+
+    def _make_tables(self, places: Sequence[np.ndarray], depth: int) -> None:
+        """For waves at these places x, y and z in the grid, with z below `depth`."""
+        grid, kernels, (x, y, z) = self.grid, self._kernels, places
+        lines, used = z * kernels.b2 + y, np.zeros(depth * kernels.b2, bool)
         used[lines] = True
         sticks = used.cumsum() - 1
         table = np.where(used[:, None], sticks[:, None], (kernels.empty_stick, kernels.spare_stick))
         self._table, self._places = (grid.chunks * table).astype(np.int32), kernels.staged(sticks[lines], x)
         work, places, groups = kernels.work.ctypes.data, self._places.ctypes.data, int(sticks[-1]) // grid.lanes + 1
-        self._fixed = work, places, len(waves), groups, self._table.ctypes.data, widths[2]
+        self._fixed = work, places, len(x), groups, self._table.ctypes.data, depth
 
     def _run(self, kernel: str, source: np.ndarray | None, count: int, a: int, n_a: int = 1, b: int = 0) -> np.ndarray:
         """Run a kernel on `count` rows, and return those that it writes."""
         grid, shape = self.grid, (count, len(self._places))
-        target = np.empty(shape if kernel in ("multiply", "product") else 0, grid.dtype)
+        target = np.empty(shape if self._kernels.kinds[kernel].to_target else 0, grid.dtype)
         rows = target if source is None else np.ascontiguousarray(source, grid.dtype)
         if rows.shape != shape:
             raise ValueError(f"Expected {shape[0]} rows of {shape[1]} plane waves, not {rows.shape}.")
-        grid.kernels.functions[kernel](rows.ctypes.data, target.ctypes.data, count, a, n_a, b, *self._fixed)
+        self._kernels.functions[kernel](rows.ctypes.data, target.ctypes.data, count, a, n_a, b, *self._fixed)
         return target
-
-    def multiply(self, potential: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
-        return self._run("multiply", orbitals, len(orbitals), self.grid.address(potential[None], 1))
 
     def to_grid(self, orbitals: np.ndarray) -> np.ndarray:
         values = self.grid.empty((len(orbitals),))
         self._run("keep", orbitals, len(orbitals), self.grid.address(values, 2), len(orbitals))
         return values
+
+
+class FusedTransform(_Sphere, Transform):
+    grid: PackedGrid
+
+    def __init__(self, shape: Shape, waves: Waves, dtype: type = np.complex128, partner: Waves | None = None) -> None:
+        self.grid = grid = shared_grid(shape, dtype)
+        self._kernels = kernels = grid.kernels
+        corner = np.minimum(waves.bounds[0], (partner or waves).bounds[0])
+        widths = (waves.bounds[1] + 1 - corner)[grid.axes].tolist()
+        if widths[0] > kernels.b1 or widths[1] > kernels.b2 or widths[2] > kernels.b3:
+            raise ValueError(f"A grid of {shape} is too small for these orbitals.")
+        self._make_tables([waves.miller[:, axis] - corner[axis] for axis in grid.axes], widths[2])
+
+    def multiply(self, potential: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+        return self._run("multiply", orbitals, len(orbitals), self.grid.address(potential[None], 1))
 
     def from_products(self, orbitals: np.ndarray, fields: np.ndarray) -> np.ndarray:
         a, b = self.grid.address(fields, 2), self.grid.address(orbitals, 2)
@@ -123,3 +138,17 @@ class FusedTransform(Transform):
         self._run(
             "add_square", orbitals[chosen], len(chosen), self.grid.address(density[None], 1), 1, factors.ctypes.data
         )
+
+
+class FusedFields(_Sphere, FieldTransform):
+    grid: PackedGrid
+
+    def __init__(self, basis: FieldBasis) -> None:
+        self.grid = grid = shared_grid(basis.shape, basis.precision)
+        self._kernels = plane_kernels(grid.n1, grid.n2, grid.n3, grid.real, True)
+        self._make_tables(list((basis.waves.miller % basis.shape).T[grid.axes]), grid.n3)
+
+    def from_grid(self, values: np.ndarray) -> np.ndarray:
+        fields = self._run("take", None, len(values), self.grid.address(values, 2), len(values))
+        fields *= 1 / prod(self.grid.shape)
+        return fields

@@ -1,4 +1,4 @@
-"""What the engine does with orbitals on the real-space grid."""
+"""What the engine does with orbitals and fields on the real-space grid."""
 
 from abc import ABC, abstractmethod
 
@@ -21,6 +21,10 @@ class Grid(ABC):
     @abstractmethod
     def pack(self, values: np.ndarray) -> np.ndarray:
         """From real or complex values [..., x, y, z]."""
+
+    @abstractmethod
+    def factors(self, values: np.ndarray) -> np.ndarray:
+        """Real values, laid out so that packed complex ones can be multiplied by them entry by entry."""
 
     @abstractmethod
     def unpack(self, packed: np.ndarray) -> np.ndarray: ...
@@ -62,3 +66,15 @@ class Transform(ABC):
     @abstractmethod
     def add_squares(self, density: np.ndarray, orbitals: np.ndarray, weights: np.ndarray) -> None:
         """Add the sum of weight |u(r)|^2 to a real field."""
+
+
+class FieldTransform(ABC):
+    """`FieldBasis.to_grid` and `from_grid` for a list of complex fields, with values packed by `grid`."""
+
+    grid: Grid
+
+    @abstractmethod
+    def to_grid(self, fields: np.ndarray, /) -> np.ndarray: ...
+
+    @abstractmethod
+    def from_grid(self, values: np.ndarray) -> np.ndarray: ...

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..basis.fields import Shape
+from ..basis.fields import FieldBasis, Shape
 from ..basis.waves import Waves
 from ..errors import InputError
-from .interface import Grid, Transform
-from .plain import PlainGrid, PlainTransform
+from .interface import FieldTransform, Grid, Transform
+from .plain import PlainFields, PlainGrid, PlainTransform
 
 
 class Kernels(NamedTuple):
@@ -31,9 +31,9 @@ def kernels() -> Kernels:
     if wanted == "numpy":
         return Kernels("numpy", PlainTransform, PlainGrid)
     try:
-        from . import fused, simd
+        from . import fused, machine_code
 
-        simd.check_compiler()
+        machine_code.check_compiler()
     except (ImportError, OSError, RuntimeError) as error:
         return Kernels("numpy", PlainTransform, PlainGrid, f"{type(error).__name__}: {error}")
     return Kernels("compiled", fused.FusedTransform, fused.shared_grid)
@@ -49,3 +49,13 @@ def OrbitalTransform(
 ) -> Transform:
     """The transform of the implementation in use."""
     return kernels().transform(shape, waves, dtype, partner)
+
+
+@lru_cache(maxsize=2)
+def field_transform(basis: FieldBasis) -> FieldTransform:
+    """In the basis's precision. A tight response spends too little on its fields to repay kernels for them."""
+    if kernels().name == "compiled" and basis.precision is np.complex64:
+        from .fused import FusedFields
+
+        return FusedFields(basis)
+    return PlainFields(basis, packed_grid(basis.shape, basis.precision))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..basis.fields import Shape
+from ..basis.fields import FieldBasis, Shape
 from ..basis.waves import Waves
-from .interface import Grid, Transform
+from .interface import FieldTransform, Grid, Transform
 
 
 class PlainGrid(Grid):
@@ -15,6 +15,9 @@ class PlainGrid(Grid):
 
     def pack(self, values: np.ndarray) -> np.ndarray:
         return values.astype(self.dtype if np.iscomplexobj(values) else self.real)
+
+    def factors(self, values: np.ndarray) -> np.ndarray:
+        return self.pack(values)
 
     def unpack(self, packed: np.ndarray) -> np.ndarray:
         return packed.copy()
@@ -63,3 +66,16 @@ class PlainTransform(Transform):
     def add_squares(self, density: np.ndarray, orbitals: np.ndarray, weights: np.ndarray) -> None:
         for index in np.flatnonzero(weights):
             density += float(weights[index]) * np.abs(self._values(orbitals[index])) ** 2
+
+
+class PlainFields(FieldTransform):
+    """By the basis's own transforms, for any layout."""
+
+    def __init__(self, basis: FieldBasis, grid: Grid) -> None:
+        self.basis, self.grid = basis, grid
+
+    def to_grid(self, fields: np.ndarray) -> np.ndarray:
+        return self.grid.pack(self.basis.to_grid(fields, self.grid.dtype.type))
+
+    def from_grid(self, values: np.ndarray) -> np.ndarray:
+        return self.basis.from_grid(self.grid.unpack(values))

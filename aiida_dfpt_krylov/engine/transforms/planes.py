@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pyfftw
 
+from .machine_code import compiled
 from .simd import Complex, Program, lane_count
 
 _ARGUMENTS = "ptr %source, ptr %target, i64 %count, ptr %first_a, i64 %n_a, ptr %first_b, ptr %work, ptr %places, "
@@ -29,6 +30,10 @@ def _multiply(code: Program, value: str, point: str) -> None:
 
 def _keep(code: Program, value: str, point: str) -> None:
     code.store(code.at("%a", point), code.load(value))
+
+
+def _take(code: Program, value: str, point: str) -> None:
+    code.store(value, code.load(code.at("%a", point)))
 
 
 def _product(code: Program, value: str, point: str) -> None:
@@ -55,13 +60,14 @@ class _Kernel(NamedTuple):
     b_is_number: bool = False
 
 
-_KERNELS = {
+_FOR_ORBITALS = {
     "multiply": _Kernel(True, _multiply, True),  # u *= a, which is real
     "keep": _Kernel(True, _keep, False),  # a = u
     "product": _Kernel(False, _product, True),  # u = a b
     "add_product": _Kernel(True, _add_product, False),  # a += conj(b) u
     "add_square": _Kernel(True, _add_square, False, b_is_number=True),  # a += b |u|^2
 }
+_FOR_FIELDS = {"keep": _FOR_ORBITALS["keep"], "take": _Kernel(False, _take, True)}  # u = a
 
 
 def filled_width(size: int) -> int:
@@ -79,11 +85,13 @@ class PlaneKernels:
 
     `places` holds each wave's place as `staged` gives it. `table[z, y]` holds the offset of the stick to read there and
     of the one to write: `empty_stick` and `spare_stick` where the sphere has none.
+    With `for_fields`, the waves may fill the grid.
     """
 
-    def __init__(self, n1: int, n2: int, n3: int, real: np.dtype) -> None:
+    def __init__(self, n1: int, n2: int, n3: int, real: np.dtype, for_fields: bool = False) -> None:
         self.n1, self.n2, self.n3 = n1, n2, n3
-        self.b1, self.b2, self.b3 = filled_width(n1), filled_width(n2), filled_width(n3)
+        self.kinds = _FOR_FIELDS if for_fields else _FOR_ORBITALS
+        self.b1, self.b2, self.b3 = (n if for_fields else filled_width(n) for n in (n1, n2, n3))
         self.lanes = lanes = lane_count(real, n1)
         self.chunks, groups = -(-n1 // lanes), -(-self.b2 * self.b3 // lanes)
         # The work array starts with a plane of n2 columns and a spare column. Every transform runs between a column
@@ -97,25 +105,29 @@ class PlaneKernels:
         columns = self._stage + np.arange(groups) + np.arange(groups) // self.stride * (self.b1 - 1) * self.stride
         self._stick_places = (2 * lanes * columns[:, None] + np.arange(lanes)).astype(np.int32).ravel()
 
-        self.code = code = Program(real, lanes)
-        for n in {n1, n2, n3}:
-            code.line_transform(f"out{n}", n, 1, (filled_width(n), self.stride), (n, 1))
-            code.line_transform(f"back{n}", n, -1, (n, 1), (filled_width(n), self.stride))
+        name = f"{'fields' if for_fields else 'orbitals'}-{n1}x{n2}x{n3}-{real}"
+        self._engine = compiled(name, self._write)
+        self.functions = {name: _signature(_ARGUMENTS)(self._engine.get_function_address(name)) for name in self.kinds}
+        self.add_multiple = _signature(_SUM_ARGUMENTS)(self._engine.get_function_address("add_multiple"))
+
+    def _write(self) -> str:
+        self.code = code = Program(self.work.dtype, self.lanes)
+        for n, filled in sorted({(self.n1, self.b1), (self.n2, self.b2), (self.n3, self.b3)}):
+            code.line_transform(f"out{n}", n, 1, (filled, self.stride), (n, 1))
+            code.line_transform(f"back{n}", n, -1, (n, 1), (filled, self.stride))
         code.transposition("transpose")
         for name, write in (("to_sticks", self._to_sticks), ("from_sticks", self._from_sticks)):
             with code.function(name, "ptr %orbital, ptr %work, ptr %places, i64 %waves, i64 %groups"):
                 write()
-        for name, kernel in _KERNELS.items():
+        for name, kernel in self.kinds.items():
             with code.function(name, _ARGUMENTS), code.loop(0, "%count") as row:
                 self._row(row, kernel)
         with code.function("add_multiple", _SUM_ARGUMENTS):
             factor = Complex(code.load_spread("%factor"), code.load_spread(code.scalar_at("%factor", 1)))
-            with code.loop(0, self.chunks * n2 * n3) as point:
+            with code.loop(0, self.chunks * self.n2 * self.n3) as point:
                 term, target = code.multiply(code.load(code.at("%source", point)), factor), code.at("%target", point)
                 code.store(target, code.add(code.load(target), term))
-        self._engine = code.compile()
-        self.functions = {name: _signature(_ARGUMENTS)(self._engine.get_function_address(name)) for name in _KERNELS}
-        self.add_multiple = _signature(_SUM_ARGUMENTS)(self._engine.get_function_address("add_multiple"))
+        return "\n".join(code.lines)
 
     def staged(self, sticks: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Where the real part of a coefficient waits for the first pass, counted in real numbers."""

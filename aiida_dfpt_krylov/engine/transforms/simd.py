@@ -1,14 +1,14 @@
-"""Straight-line code on vectors of complex numbers, written as LLVM text and compiled for this processor."""
+"""Straight-line code on vectors of complex numbers, written as LLVM text for this processor."""
 
 import cmath
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from math import gcd, isqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import llvmlite.binding as llvm
 import numpy as np
+
+from .machine_code import processor
 
 Real = str | None
 """The name of a vector register, or None for a known zero, which then costs no instruction."""
@@ -22,25 +22,9 @@ class Complex(NamedTuple):
     im: Real = None
 
 
-@cache
-def _processor() -> tuple[str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-
-
-def check_compiler() -> None:
-    """Raises OSError where memory may not be made executable, and RuntimeError where LLVM cannot target the machine."""
-    llvm.check_jit_execution()
-    probe = Program(np.dtype(np.float64), 4)
-    with probe.function("probe", "ptr %a"):
-        probe.store_real("%a", probe.times(probe.load_real("%a"), 2.0))
-    probe.compile()
-
-
 def lane_count(real: np.dtype, length: int) -> int:
     """As many as a register holds, unless an axis of this length would leave too many of them empty."""
-    lanes = (64 if "+avx512f" in _processor()[1] else 32) // real.itemsize
+    lanes = (64 if "+avx512f" in processor()[1] else 32) // real.itemsize
     return 8 if lanes == 16 and -(-length // 16) * 1.6 > -(-length // 8) else lanes
 
 
@@ -251,11 +235,3 @@ class Program:
                 rows = [row for i in range(half) for row in self.shuffle(Complex(rows[i], rows[half + i]), interleaved)]
             for i, row in enumerate(rows):
                 self.store_real(self.at(target, self.index(i, "%target_stride")), row)
-
-    def compile(self) -> Any:
-        """LLVM's execution engine, which gives the functions' addresses. Keep it for as long as they are called."""
-        cpu, features = _processor()
-        machine = llvm.Target.from_default_triple().create_target_machine(cpu, features, opt=1, jit=True)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly("\n".join(self.lines)), machine)
-        engine.finalize_object()
-        return engine

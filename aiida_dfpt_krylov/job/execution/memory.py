@@ -11,7 +11,7 @@ from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.hamiltonian import Keep
 from aiida_dfpt_krylov.engine.parallel import available_cores, world
-from aiida_dfpt_krylov.engine.response import auto, products, susceptibility
+from aiida_dfpt_krylov.engine.response import auto, orbital_responses, products
 from aiida_dfpt_krylov.engine.scf import mixing
 from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
 from aiida_dfpt_krylov.engine.scf.smearing import SMEARINGS
@@ -80,7 +80,7 @@ class Dimensions(NamedTuple):
         return 16 * 14 * bands * self.waves
 
     def of_sternheimer_solve(self, n_atoms: int, item_bytes: int) -> float:
-        rows = min(susceptibility.ROWS_AT_ONCE, self.occupied * 3 * n_atoms)
+        rows = min(orbital_responses.ROWS_AT_ONCE, self.occupied * 3 * n_atoms)
         return 10 * item_bytes * rows * self.waves + min(products.GRID_BYTES_AT_ONCE, self.occupied * self.grid)
 
 
@@ -131,7 +131,7 @@ def footprint(
         return Footprint(workers * each_worker, 0.0, 1, 1.2 * ground_state, tables, projectors)
     count, orbital_sets = perturbations
     # One set of Sternheimer equations holds its bands at k and at k + q, and tables for its plane waves.
-    one_set = item_bytes * waves * (2 * bands + 4) + _TABLE_BYTES_PER_WAVE * waves + _OBJECT_BYTES
+    one_set = item_bytes * waves * (2 * bands + occupied + 4) + _TABLE_BYTES_PER_WAVE * waves + _OBJECT_BYTES
     one_set += 128 * occupied * (size.projectors + occupied)
     each_worker += max(size.of_sternheimer_solve(len(crystal), item_bytes) + one_set, size.of_eigensolver(bands))
     responses = item_bytes * spins * waves * occupied * orbital_sets
@@ -141,8 +141,10 @@ def footprint(
         each_worker += 30 * wedge_size * spins * waves
     fields = (10 + 2 * auto.HISTORY * item_bytes / 16) * size.field + 2 * size.grid * item_bytes / 16
     sets = wedge_size * spins
-    projectors = sets * item_bytes * waves * size.projectors
-    return Footprint(workers * each_worker, workers * (fields + responses), count, orbitals, sets * one_set, projectors)
+    resolvents = min(sets, workers * n_kpoints * spins) if not _leaves_the_mesh(request) else sets
+    tables = sets * one_set + resolvents * (_TABLE_BYTES_PER_WAVE * waves + _OBJECT_BYTES)
+    projectors = (sets + resolvents) * item_bytes * waves * size.projectors
+    return Footprint(workers * each_worker, workers * (fields + responses), count, orbitals, tables, projectors)
 
 
 def memory_aim(request: Request) -> float:

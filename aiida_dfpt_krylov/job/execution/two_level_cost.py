@@ -4,6 +4,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.kpoints import Mesh
 from aiida_dfpt_krylov.engine.properties.two_level import WINDOW_HA
+from aiida_dfpt_krylov.engine.response.resolvent import LARGEST_SPACE_BYTES
 from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.cost import Sizes
@@ -14,6 +15,7 @@ from aiida_dfpt_krylov.job.execution.response import likely_precision
 _FIELDS_OF_A_SOLVE = 20
 """For each perturbation: the solver's history of a few steps, and its work arrays."""
 _BYTES_OF_A_SOLVE = 400 * 2**20
+_VECTORS_OF_A_SPACE, _VECTORS_PER_ATOM, _EQUATIONS_PER_VECTOR = 50, 100, 3
 _COARSE_BOHR3 = 1200.0
 """The few k-points of self-consistency, times the volume of the cell and the error that they may leave."""
 _BYTES_OF_THE_SUBSET = 100 * 2**20
@@ -27,6 +29,8 @@ _SECONDS_PER_PAIR = 3e-3
 _MEASURED_SHARE = 0.38
 """Of the time that the counts above would take at the rate of `Sizes`, over the crystals of the benchmark."""
 _APPLICATIONS_PER_FIELD = 250
+_GENERAL_POINT = np.array([0.113, 0.237, 0.371])
+"""Only inversion with time reversal keeps it, and then all bands are real."""
 
 
 class TwoLevelSizes:
@@ -40,6 +44,10 @@ class TwoLevelSizes:
         self.coarse_points = min(_COARSE_BOHR3 / (coarse_error * system.crystal.volume) + 1, len(mesh.points()))
         self.block_size = int(np.clip(_BYTES_OF_A_SOLVE / (_FIELDS_OF_A_SOLVE * self.size.field), 3, self.count))
         """It does not follow the budget, so that `resources` change no result."""
+        most, group = _VECTORS_OF_A_SPACE + _VECTORS_PER_ATOM * len(system.crystal), system.symmetry
+        equations = (len(group) / group.keeps(qpoints).sum(axis=0)).sum() * self.size.occupied * self.count
+        self.space_size = most * bool(equations >= _EQUATIONS_PER_VECTOR * most)
+        """Zero if a k-point has too few equations, over all q, to repay a `SolutionSpace`."""
 
     def footprint(self) -> Footprint:
         """The stages take turns: the bands, self-consistency, and the pass."""
@@ -47,18 +55,24 @@ class TwoLevelSizes:
         item = np.dtype(likely_precision(self.request, 1.0)).itemsize
         stored = [len(mesh.irreducible(self.system.symmetry)[0]) * spins for mesh in self.meshes]
         known, fields = item * size.waves * (2 * self.bands - size.occupied), self.count * size.field * item / 16
-        equations = size.of_sternheimer_solve(len(self.system.crystal), item) + 4 * known
+        vector = size.waves * (4 if item == 8 and self.system.symmetry.keeps(_GENERAL_POINT)[1:].any() else item)
+        space = min(2 * self.space_size * vector, LARGEST_SPACE_BYTES)
+        space += space**2 / (2 * vector * size.waves)
+        equations = size.of_sternheimer_solve(len(self.system.crystal), item) + 4 * known + 1.5 * space
         stages = (
             size.of_eigensolver(self.bands) + 16 * size.waves * self.bands,
             equations + 2 * fields + self.block_size * (_FIELDS_OF_A_SOLVE * size.field + 4 * size.grid * item / 16),
             equations + 6 * fields + self.count * size.grid * item / 8,
         )
         fixed = size.of_any_process(spins) + _BYTES_OF_THE_SUBSET + 12 * size.waves * sum(stored) + max(stages)
-        bands = stored[0] * (known + item * size.waves * self.bands) + sum(stored[1:]) * 8 * size.waves * self.bands
+        bands = (
+            stored[0] * (known + 1.5 * space + item * size.waves * self.bands)
+            + sum(stored[1:]) * 8 * size.waves * self.bands
+        )
         bands += (len(stored) - 1) * sum(stored) * 32 * self.bands * size.projectors
         pairs = self.coarse_points * spins * item * size.waves
-        responses, tables = 2 * pairs * size.occupied * self.block_size, pairs * 2 * self.bands
-        return Footprint(workers * fixed, 0.0, 1, workers * bands + responses, tables, pairs * size.projectors)
+        responses, tables = 2 * pairs * size.occupied * self.block_size, pairs * 3 * self.bands
+        return Footprint(workers * fixed, 0.0, 1, workers * bands + responses, tables, 2 * pairs * size.projectors)
 
     def cpu_seconds(self) -> float:
         group, spins, sizes = (

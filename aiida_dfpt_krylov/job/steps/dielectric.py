@@ -7,11 +7,12 @@ import numpy as np
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.hamiltonian import Keep
-from aiida_dfpt_krylov.engine.properties.dielectric import solve_fields, tensors_from
+from aiida_dfpt_krylov.engine.properties.dielectric import tensors_from, unit_fields
 from aiida_dfpt_krylov.engine.properties.elastic import clamped_piezoelectric
 from aiida_dfpt_krylov.engine.properties.phonons import grid_pinning
 from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
+from aiida_dfpt_krylov.engine.response.two_grid import solve_on_two_levels
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.loop import Start, solve_ground_state
 from aiida_dfpt_krylov.engine.system import System
@@ -35,7 +36,7 @@ _BOHR_PER_UNIT_FIELD = 5.0  # About how far a unit field moves valence electrons
 
 class DielectricStep(ResponseStep):
     name = "dielectric"
-    version = 2
+    version = 3
     summary = "The high-frequency dielectric tensor, the Born charges and the clamped piezoelectric tensor"
     task = "dielectric"
     orbital_sets = 3  # The position operator's action on the orbitals is kept as well.
@@ -93,7 +94,7 @@ class DielectricStep(ResponseStep):
         return result.state
 
     def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:
-        fields = solve_fields(solver, log.guess(slice(0, 3)))
+        fields = solve_on_two_levels(solver, unit_fields, log.guess(slice(0, 3)))
         epsilon, charges = tensors_from(solver.problem, fields)
         piezoelectric = COULOMB_M2_PER_E_BOHR2 * clamped_piezoelectric(solver.problem, fields)
         session.results["piezoelectric_clamped_c_m2"] = piezoelectric.tolist()

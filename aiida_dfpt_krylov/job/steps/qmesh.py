@@ -76,6 +76,7 @@ class TwoLevels(Section):
 
 class QmeshStep(StepKind):
     name = "qmesh"
+    version = 2
     summary = "The force constants and phonons at the irreducible q of a mesh"
     task = "phonons"
     section = TwoLevels
@@ -142,6 +143,7 @@ class QmeshStep(StepKind):
                 own.coarse_error,
                 correction,
                 sizes.block_size,
+                sizes.space_size,
             )
             settings, gap = replace(solver_settings(request), keep=plan.keep), session.results.get("band_gap_ha", 0.0)
             session.say(

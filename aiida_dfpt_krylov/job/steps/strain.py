@@ -19,7 +19,7 @@ from aiida_dfpt_krylov.structures.vacuum import contacts
 
 class StrainStep(ResponseStep):
     name = "strain"
-    version = 2
+    version = 3
     summary = "The clamped elastic tensor and the forces that a strain puts on the atoms"
     task = "elastic"
     orbital_sets = 3  # The strains' action on the orbitals is kept as well.
