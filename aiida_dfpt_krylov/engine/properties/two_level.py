@@ -24,7 +24,6 @@ from ..errors import InputError, StalledError
 from ..hamiltonian import Keep
 from ..response.neighbours import Neighbour, Neighbours
 from ..response.problem import (
-    ROUGH_BOUND_WEIGHT,
     DysonProblem,
     OuterStep,
     ResponseSettings,
@@ -129,7 +128,7 @@ class TwoLevelPhonons:
         group, streamed = self.state.system.symmetry.keeping_point(q), replace(self.response, keep=Keep.nothing)
         self._earlier_applications, self._problem = self.applications, None
         problem = self._problem = DysonProblem(self.state, self.gap, q, group, streamed, self.size, self.bands)
-        few = problem.on_few_points(self.settings.coarse_error, replace(self.response, bound_weight=ROUGH_BOUND_WEIGHT))
+        few = problem.on_few_points(self.settings.coarse_error, self.response)
         screening = Screening(problem, few, self.settings.block_size)
         neighbour = screening.solve_on_few_points(self.neighbours, observe)
         self.neighbours.add(neighbour)

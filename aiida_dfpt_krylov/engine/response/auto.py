@@ -24,6 +24,8 @@ _LOOSEST_AFTER_A_RESTART = 0.3
 FIRST_RESIDUAL_PER_SIZE = 0.1
 _FINAL_ERROR_SHARE = 0.8
 _ROUND_OFF_PER_SIZE = 20
+_ROUGH_WEIGHT = 0.25
+"""A rough solve stops when the outer residual and this share of B are each within the tolerance."""
 _PATIENCE = 2 * HISTORY
 
 
@@ -43,7 +45,9 @@ def solve_auto(
     density, kernel = chi0.symmetrizer(guess, block.representation), problem.kernel_on(block)
     mixer, orbitals = Anderson(HISTORY, real=basis.at_gamma, noise=_NOISE, storage=chi0.dtype), orbitals or WarmStart()
     expected = guess_residual or FIRST_RESIDUAL_PER_SIZE * (float(basis.grid_norms(density).max()) or problem.size)
-    best, steps_since_best, last, weight = np.inf, 0, np.inf, problem.settings.bound_weight
+    best, steps_since_best, last = np.inf, 0, np.inf
+    is_rough = problem.settings.is_rough
+    weight = _ROUGH_WEIGHT if is_rough else 1.0
     looseness, final_error = _LOOSEST, _FINAL_ERROR_SHARE * tolerance
     if memory:
         mixer.recall(memory)
@@ -58,15 +62,20 @@ def solve_auto(
         output = chi0.apply(potential, block, chi0.tolerances_for(error), with_bare=True, warm=orbitals)
         residual = output.density - density
         outer = float(basis.grid_norms(residual).max())
-        round_off = _ROUND_OFF_PER_SIZE * np.finfo(chi0.dtype).eps * basis.grid_norms(output.density).max()
-        estimate = float(outer + weight * output.error_bound + round_off)
+        round_off = float(_ROUND_OFF_PER_SIZE * np.finfo(chi0.dtype).eps * basis.grid_norms(output.density).max())
+        estimate = (
+            float(max(outer, weight * output.error_bound) if is_rough else outer + output.error_bound) + round_off
+        )
         if not np.isfinite(estimate):
             raise StalledError("The response is no longer finite. The ground state may be unstable or too loose.")
         kv_norm = float(basis.grid_norms(potential).max())
-        if estimate <= tolerance:
-            yield OuterStep(density, estimate, output.effort, kv_norm, True, Evaluation(output, orbitals))
+        following, converged = None, estimate <= tolerance
+        if is_rough or not converged:
+            following = chi0.symmetrizer(mixer.advance(density, residual, precondition), block.representation)
+        if converged:
+            yield OuterStep(density, estimate, output.effort, kv_norm, True, Evaluation(output, orbitals), following)
             return
-        following = chi0.symmetrizer(mixer.advance(density, residual, precondition), block.representation)
+        assert following is not None
         best, steps_since_best = (estimate, 0) if estimate < 0.9 * best else (best, steps_since_best + 1)
         rate, last = outer / last, outer
         expected = outer * float(np.clip(rate, 0.1, 0.5))

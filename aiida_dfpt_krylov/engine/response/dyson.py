@@ -1,7 +1,7 @@
 """Solving the Dyson equation for blocks of perturbations, under any strategy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .auto import solve_auto
 from .gmres_strategies import GmresSolver
 from .orbital_responses import WarmStart
 from .perturbations import Perturbations
-from .problem import ROUGH_BOUND_WEIGHT, DysonProblem, Evaluation, OuterStep
+from .problem import DysonProblem, Evaluation, OuterStep
 
 _COARSE_ERROR = 0.1
 _COARSE_TOLERANCE_PER_SIZE = 3e-3
@@ -36,6 +36,12 @@ class Solution(NamedTuple):
     evaluation: Evaluation | None
     correction: "tuple[DysonProblem, Solution] | None" = None
     """On two levels: a few of the k-points, and their response to the potential of the residual."""
+    following: np.ndarray | None = None
+    """After a rough solve: a better density than `density`, which no application of chi0 has checked."""
+
+    @property
+    def best(self) -> np.ndarray:
+        return self.density if self.following is None else self.following
 
     def inputs_and_outputs(self) -> tuple[np.ndarray, np.ndarray]:
         """The best density that is known, and that plus the residual of `density`."""
@@ -103,7 +109,7 @@ class DysonSolver:
         """The problem on a few of its k-points. None where that would save nothing."""
         problem = self.problem
         if self._few is None and self.starts_coarsely and problem.settings.strategy == "auto":
-            self._few = problem.on_few_points(_COARSE_ERROR, replace(problem.settings, bound_weight=ROUGH_BOUND_WEIGHT))
+            self._few = problem.on_few_points(_COARSE_ERROR, problem.settings)
         return (
             self._few if self._few and len(self._few.wedge[0]) <= _MOST_COARSE_SHARE * len(problem.wedge[0]) else None
         )
@@ -114,7 +120,7 @@ class DysonSolver:
             return None
         few = few.with_tolerance(max(few.settings.tolerance, _COARSE_TOLERANCE_PER_SIZE * few.size))
         try:
-            density = DysonSolver(few).solve(block_of(few)).density
+            density = DysonSolver(few).solve(block_of(few)).best
         except (NotConvergedError, StalledError):  # So few k-points can make a metal or a magnet unstable.
             return None
         return Guess(density, _COARSE_RESIDUAL_PER_SIZE * float(few.basis.grid_norms(density).max()))
@@ -150,4 +156,4 @@ class DysonSolver:
             before = problem.applications
             evaluation = problem.evaluate(block, step.density, settings.tolerance)
             self.derivative_applications += problem.applications - before
-        return Solution(block, step.density, evaluation)
+        return Solution(block, step.density, evaluation, following=step.following)

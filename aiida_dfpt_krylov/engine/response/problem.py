@@ -30,8 +30,6 @@ from .susceptibility import Application, Effort, Susceptibility
 _TIGHTEST_BANDS, _LOOSEST_BANDS = 1e-12, 2e-5
 _SINGLE_PRECISION_ABOVE = 1e-4
 _AUDIT_SHARE = 1e-2
-ROUGH_BOUND_WEIGHT = 0.25
-"""For a solve on a few k-points, which the whole mesh checks. B overstates the error about tenfold."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,8 @@ class ResponseSettings:
     keep: Keep = Keep.projectors
     freeze_hubbard_potential: bool = False
     """Leave the Hubbard potential out of the kernel, as the definition of U by linear response requires."""
-    bound_weight: float = 1.0
-    """How much of the bound B counts against the tolerance in `auto`. Below 1, the tolerance is no longer certain."""
+    is_rough: bool = False
+    """For `auto` on a few k-points, whose answer the whole mesh will check: the tolerance is only an aim."""
 
     @property
     def threshold(self) -> float:
@@ -146,7 +144,7 @@ class DysonProblem:
         """
         other = copy(self)
         other.wedge = representative_subset(self.wedge, self.group, self.system.crystal.lattice, error)
-        other.settings, other.chi0 = settings, self.chi0.on_wedge(other.wedge, settings.keep)
+        other.settings, other.chi0 = replace(settings, is_rough=True), self.chi0.on_wedge(other.wedge, settings.keep)
         return other
 
     def with_tolerance(self, tolerance: float) -> "DysonProblem":

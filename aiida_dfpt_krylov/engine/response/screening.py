@@ -55,7 +55,7 @@ class Screening:
             rigid = start[..., places]
             start[..., places] += remainders[part]
             residual = share * FIRST_RESIDUAL_PER_SIZE * float(problem.basis.grid_norms(start).max())
-            self._take(part, block, solver.solve(block, Guess(start, residual)).density)
+            self._take(part, block, solver.solve(block, Guess(start, residual)).best)
             remainders[part] = self.density[part][..., places] - rigid
             self._frozen[:, part] = patterns.conj().T @ _frozen_terms(problem, block)
         return Neighbour(waves.point, waves.miller.astype(np.int16), patterns, remainders)

@@ -23,6 +23,8 @@ _BYTES_OF_THE_SUBSET = 100 * 2**20
 _EMPTY_BANDS_PER_FREE_ELECTRON_BAND = 1.8
 _APPLICATIONS_PER_BAND = 14
 _APPLICATIONS_PER_EQUATION = 7.0
+_APPLICATIONS_AMONG_EARLIER_SOLUTIONS = 2.1
+"""What the dense algebra of such an equation costs as much as."""
 _PASSES_OF_A_SOLVE = 2.0
 _APPLICATIONS_PER_TRANSITION = 0.45
 _SECONDS_PER_PAIR = 3e-3
@@ -82,6 +84,7 @@ class TwoLevelSizes:
         )
         stored = sum(len(mesh.irreducible(group)[0]) for mesh in self.meshes)
         double, single, pairs = _APPLICATIONS_PER_BAND * stored * self.bands, 0.0, 0.0
+        each = _APPLICATIONS_AMONG_EARLIER_SOLUTIONS if self.space_size else _APPLICATIONS_PER_EQUATION
         for order in group.keeps(self.qpoints).sum(axis=0):
             # The mixtures at a k-point make up for its weight, but for rounding.
             wedges = [len(mesh.points()) / order * (1 + (order / len(mesh.points())) ** 0.4) for mesh in self.meshes]
@@ -90,7 +93,7 @@ class TwoLevelSizes:
                 if order <= 2
                 else min(self.coarse_points * order**-0.75, wedges[0])
             )
-            equations = (wedges[0] + _PASSES_OF_A_SOLVE * coarse) * _APPLICATIONS_PER_EQUATION
+            equations = (wedges[0] + _PASSES_OF_A_SOLVE * coarse) * each
             equations += (len(wedges) - 1) * sum(wedges) * _APPLICATIONS_PER_TRANSITION
             single += (equations * sizes.occupied + _APPLICATIONS_PER_FIELD) * self.count
             pairs += 2 * sum(wedges)

@@ -30,6 +30,7 @@ from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.notices import Notice
 
 _SHARE_OF_A_GROUND_STATE = 0.3
+_SHARE_ON_TWO_LEVELS = 0.55
 _APPLICATIONS_FOR_THE_POSITION = 15
 _BOHR_PER_UNIT_FIELD = 5.0  # About how far a unit field moves valence electrons.
 
@@ -65,7 +66,8 @@ class DielectricStep(ResponseStep):
         on_mesh = likely_field_system(request, system)
         cost = super().cost(request, on_mesh)
         bands = StepKind.cost(self, request, on_mesh).cpu_seconds * _SHARE_OF_A_GROUND_STATE * (on_mesh is not system)
-        return cost._replace(cpu_seconds=cost.cpu_seconds + bands)
+        share = _SHARE_ON_TWO_LEVELS if request.response and request.response.two_level else 1
+        return cost._replace(cpu_seconds=share * cost.cpu_seconds + bands)
 
     def applications_per_equation(self, tolerance: float) -> float:
         return super().applications_per_equation(tolerance) + _APPLICATIONS_FOR_THE_POSITION
