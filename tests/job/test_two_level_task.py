@@ -133,9 +133,9 @@ def test_accuracy_refines_through_meshes_that_are_not_diagonal():
     meshes = [one.phonons.mesh for one in (first, ladder.finer(first))]
     coarse, fine = (range_of(mesh, first.structure.cell_bohr, [True] * 3) for mesh in meshes)
     assert [len(mesh.points()) for mesh in meshes] == [32, 128] and fine >= 1.3 * coarse
-    # The diagonal mesh that holds it has (1/4, 0, 0), but the mesh itself has no point nearer than Gamma.
+    # The diagonal mesh that holds it has (1/4, 0, 0), which lies in a hole of this one.
     line = np.outer(np.linspace(0, 0.5, 11), [1, 0, 0])
-    assert between_mesh_points(first.structure, meshes[0].points(), line)[0] == 5
+    assert between_mesh_points(first.structure, meshes[0], line) == [4, 5]
 
 
 def test_all_volumes_of_an_expansion_have_the_same_k_meshes():

@@ -1,11 +1,13 @@
 """Warnings on phonons that should not be trusted."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU
 from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -126,13 +128,14 @@ def stability_notices(lowest_computed_thz: float, lowest_thz: float, softest_q: 
     return [Notice("dynamically_unstable", text)]
 
 
-def between_mesh_points(structure: Structure, computed: np.ndarray, points: np.ndarray) -> list[int]:
+def between_mesh_points(structure: Structure, mesh: CentredMesh, points: np.ndarray) -> list[int]:
     """The two `points` where an interpolation should be worst: farthest from the mesh, beside Gamma and elsewhere."""
-    offsets, reciprocal = points[:, None] - computed, np.linalg.inv(structure.cell_bohr).T
-    offsets -= np.rint(offsets)
-    zones = np.indices((3, 3, 3)).reshape(3, -1).T - 1
-    distances = np.min([np.linalg.norm((offsets + zone) @ reciprocal, axis=2) for zone in zones], axis=0).round(8)
-    gaps, beside_gamma = distances.min(axis=1), ~computed[distances.argmin(axis=1)].any(axis=1)
+    steps = np.array(list(product((0, -1, 1), repeat=3)))
+    around = (np.rint(points * mesh.sizes)[:, None] + steps) / mesh.sizes
+    apart = np.linalg.norm((around - points[:, None]) * mesh.sizes, axis=2).round(8)
+    nearest = around[np.arange(len(points)), np.where(mesh.holds(around), apart, np.inf).argmin(axis=1)]
+    gaps = np.linalg.norm((points - nearest) @ np.linalg.inv(structure.cell_bohr).T, axis=1).round(8)
+    beside_gamma = ~(nearest % 1).any(axis=1)
     return list(dict.fromkeys(int(np.argmax(gaps * side)) for side in (beside_gamma, ~beside_gamma) if gaps @ side))
 
 

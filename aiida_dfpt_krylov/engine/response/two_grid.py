@@ -53,7 +53,7 @@ def solve_on_two_levels(
         size, induced, correction = float(basis.grid_norms(residual).max()), kernel(residual), None
         guess = Guess(density, size, None, orbitals)
         with suppress(NotConvergedError, StalledError):  # So few k-points can make a metal or a magnet unstable.
-            loose = DysonSolver(few.with_tolerance(max(_CORRECTION_ACCURACY * size, tolerance)))
+            loose = DysonSolver(few.with_tolerance(_CORRECTION_ACCURACY * max(size, tolerance)))
             start = Guess(solver.precondition(residual) - residual, size)
             correction = loose.solve(_InducedPotential(problem, block, induced), start)
         if correction is None:

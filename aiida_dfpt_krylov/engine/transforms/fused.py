@@ -82,9 +82,9 @@ class _Sphere:
     grid: PackedGrid
     _kernels: PlaneKernels
 
-    def _make_tables(self, places: Sequence[np.ndarray], depth: int) -> None:
-        """For waves at these places x, y and z in the grid, with z below `depth`."""
-        grid, kernels, (x, y, z) = self.grid, self._kernels, places
+    def _make_tables(self, coordinates: Sequence[np.ndarray], depth: int) -> None:
+        """For waves at these x, y and z in the grid, with z below `depth`."""
+        grid, kernels, (x, y, z) = self.grid, self._kernels, coordinates
         lines, used = z * kernels.b2 + y, np.zeros(depth * kernels.b2, bool)
         used[lines] = True
         sticks = used.cumsum() - 1

@@ -437,7 +437,7 @@ class _QMeshLadder(Ladder):
         from aiida_dfpt_krylov.analysis.phonons.doubts import between_mesh_points
 
         points, bands = result.arrays["band_qpoints"], result.arrays["band_frequencies_thz"]
-        places = between_mesh_points(settings.structure, PhononsTask().own(settings).mesh.points(), points)
+        places = between_mesh_points(settings.structure, PhononsTask().own(settings).mesh, points)
         direct = run_again(settings.changed(phonons={"qpoints": [[0, 0, 0], *points[places].tolist()]}))
         computed = frequencies_thz(dynamical_matrices(direct.held.responses))[1:]
         return 1.5 * float(abs(computed - bands[places]).max(initial=0.0))
