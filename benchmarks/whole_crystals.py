@@ -37,6 +37,8 @@ CRYSTALS = {
     "TiO2_rutile": ({"kpoints": [8, 8, 8], "kshift": [0.5] * 3}, [[0, 0, 3 / 8], [3 / 8, 3 / 8, 0]]),
 }
 """The reference's k mesh and q."""
+CENTRED = {"MgAl2O4": {"centrings": [[3, 3, 3]]}}
+"""Spinel's phonons take half the points of that mesh, which still reach 24 angstrom."""
 
 
 def reference(file: Path, folder: Path) -> dict:
@@ -52,7 +54,7 @@ def reference(file: Path, folder: Path) -> dict:
         "coarse_error": 0.07,
         "largest_correction_thz": 0.08,
     }
-    own["kpoints"] = {"sizes": mesh["kpoints"], "shift": mesh.get("kshift", [0, 0, 0])}
+    own["kpoints"] = {"sizes": mesh["kpoints"], "shift": mesh.get("kshift", [0, 0, 0])} | CENTRED.get(file.stem, {})
     request = request.changed(
         basis=request.basis.changed(**mesh),
         own_settings=request.own_settings | own,
@@ -69,12 +71,13 @@ def reference(file: Path, folder: Path) -> dict:
     return kept
 
 
-def errors(name: str, folder: Path, exact: dict) -> dict:
+def errors(file: Path, folder: Path, exact: dict) -> dict:
     import phonopy
 
     results = json.loads((folder / "run.json").read_text())["results"]
     bands = phonopy.load(folder / "phonopy.yaml", primitive_matrix=np.eye(3), symmetrize_fc=False)
-    bands.run_qpoints(CRYSTALS[name][1])
+    cell = resolve(make_job(JOB | {"structure": file})).structure.cell_angstrom  # The export may have a shorter one.
+    bands.run_qpoints(CRYSTALS[file.stem][1] @ np.linalg.inv(cell).T @ bands.primitive.cell.T)
     found = {"bands_error_thz": np.abs(bands.qpoints.frequencies - exact["frequencies_thz"]).max()}
     for key in {"epsilon_infinity", "born_charges"} & exact.keys():
         found[f"{key}_error"] = np.abs(np.subtract(results[key], exact[key])).max() / np.abs(exact[key]).max()
@@ -95,7 +98,7 @@ def measure(file: Path, folder: Path, release: Path, parts: list[str]) -> dict:
     row = load_rows(FILE).get(file.stem, {}) | row
     for part in ("ours", "release"):
         if part in row and "reference" in row and (folder / part / "run.json").exists():
-            row[part] |= errors(file.stem, folder / part, row["reference"])
+            row[part] |= errors(file, folder / part, row["reference"])
     if {"ours", "release"} <= row.keys():
         ours, theirs = (row[part]["cpu_s"] / row[part]["yardstick_s"] for part in ("ours", "release"))
         row["cpu_over_release"] = round(ours / theirs, 3)
