@@ -214,6 +214,18 @@ def test_resources_change_no_force_constant(silicon, resources, tmp_path):
     np.testing.assert_allclose(found.arrays["force_constants"], whole.arrays["force_constants"], atol=1e-4)
 
 
+def test_earlier_solutions_move_no_frequency_on_one_core_or_two(silicon, tmp_path, monkeypatch):
+    request = plan(resolve(job(phonons={"qmesh": [4, 4, 4]})))[-1].request.changed(
+        ground_state_folder=silicon[2] / "scf"
+    )
+    one, two = (run_step(with_resources(request, cores=n), tmp_path / str(n)).results for n in (1, 2))
+    monkeypatch.setattr("aiida_dfpt_krylov.job.execution.two_level_cost._EQUATIONS_PER_VECTOR", np.inf)
+    without = run_step(request, tmp_path / "without").results
+    assert one["hamiltonian_applications"] < without["hamiltonian_applications"], "the spaces were not in use"
+    for found in (one, two):
+        np.testing.assert_allclose(found["frequencies_thz"], without["frequencies_thz"], atol=0.01)
+
+
 def test_mpi_gives_the_serial_frequencies(silicon, tmp_path):
     (tmp_path / "job.json").write_text(json.dumps(JOB | {"resources": {}}))
     command = ["mpiexec", "-n", "2", "dfpt-krylov-engine", "job.json", "--json"]
