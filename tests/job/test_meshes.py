@@ -95,7 +95,7 @@ def test_default_meshes_on_one_level(structure, qmesh, kpoints):
         (MGO, (216, 216, None)),
         (SILICON, (64, 256, 512)),
         (PEROVSKITE, (64, 64, 256)),
-        (WURTZITE, (24, 144, 864)),
+        (WURTZITE, (72, 144, 864)),
         (bulk("Al"), (216, 864, 13824)),
     ],
 )

@@ -171,6 +171,13 @@ def test_a_cubic_insulator_gets_half_the_q_and_a_metal_keeps_its_range():
     assert (metal.phonons.qmesh, metal.phonons.centrings) == ((4, 4, 4), None)
 
 
+def test_a_mesh_with_one_short_axis_keeps_its_long_ones():
+    """In this cell, that of rutile, half the q with the same shortest range put a soft branch 1.8 THz off."""
+    cell = {"cell_angstrom": np.diag([4.594, 4.594, 2.959]), "scaled_positions": [[0, 0, 0], [0.5] * 3]}
+    found = resolve(job(structure=cell | {"symbols": ["Al", "P"]}, protocol="balanced", phonons=None)).phonons
+    assert (found.qmesh, found.centrings) == ((4, 4, 4), None)
+
+
 @pytest.mark.parametrize(("structure", "mesh"), [(SILICON, 8), (ALUMINIUM, 24)], ids=["silicon", "aluminium"])
 def test_frequencies_are_those_of_one_level_on_a_dense_mesh(structure, mesh, tmp_path):
     keys = {"structure": structure, "protocol": "balanced", "basis": {"ecut_ha": 8}}

@@ -19,11 +19,14 @@ _FINER_RANGE = 1.3
 
 
 def cheaper_q_mesh(structure: Structure, protocol: Values, sizes: Sequence[int]) -> CentredMesh:
-    """With the range of the mesh `sizes`, or with that which an insulator needs."""
+    """With the range of the mesh `sizes`, or with that which an insulator needs.
+
+    A mesh that falls short of the latter stays. Its other axes reach further, and rutile's soft branches need that.
+    """
     reach = mesh_range(structure.cell_bohr, np.array(sizes)) - 1e-6
-    if likely_direct_gap_ha(structure.elements):
-        reach = min(reach, protocol["insulator_q_range_angstrom"] / ANGSTROM_PER_BOHR)
-    return _with_fewer_points(structure, sizes, reach)
+    if reach < (enough := protocol["insulator_q_range_angstrom"] / ANGSTROM_PER_BOHR):
+        return CentredMesh(tuple(sizes))
+    return _with_fewer_points(structure, sizes, enough if likely_direct_gap_ha(structure.elements) else reach)
 
 
 def finer_q_mesh(structure: Structure, mesh: CentredMesh) -> CentredMesh:
