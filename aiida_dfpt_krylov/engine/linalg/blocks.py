@@ -23,6 +23,11 @@ def add_combinations(target: np.ndarray, coefficients: np.ndarray, basis: np.nda
         _GEMM[target.dtype.char](factor, basis.T, coefficients.T, beta=1.0, c=target.T, overwrite_c=True)
 
 
+def project_out(vectors: np.ndarray, basis: np.ndarray) -> None:
+    """Remove from contiguous `vectors` their parts along the orthonormal rows of `basis`."""
+    add_combinations(vectors, overlaps(vectors, basis), basis, -1.0)
+
+
 def real_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Re <left_i | right_i> for each row."""
     return np.vecdot(left, right).real
@@ -45,7 +50,7 @@ def orthonormal_complement(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray
     """Orthonormal rows that add the span of `vectors` to that of `basis`, whose rows are orthonormal."""
     vectors = np.ascontiguousarray(vectors / norms(vectors)[:, None], dtype=basis.dtype)
     for _ in range(3):
-        add_combinations(vectors, overlaps(vectors, basis), basis, -1.0)
+        project_out(vectors, basis)
         transform = orthonormalizer(vectors, 1e-7 if np.finfo(basis.dtype).bits > 32 else 3e-3)
         vectors = transform @ vectors
         if np.abs(transform).max(initial=0) < 4:  # little cancelled, so little round-off was magnified

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigh
 
-from .blocks import add_combinations, orthonormal_complement, overlaps
+from .blocks import add_combinations, orthonormal_complement, overlaps, project_out
 
 _SMALLEST_GAIN = 2.0
 """A direction is kept if the solutions have this many tolerances of it."""
@@ -63,9 +63,9 @@ class SolutionSpace:
         new = orthonormal_complement(rows, vectors[: len(self)])
         if not len(new):
             return
-        add_combinations(new, overlaps(new, excluded), excluded, -1.0)
+        project_out(new, excluded)
         size, added = len(self) + len(new), slice(len(self), len(self) + len(new))
         vectors[added], images[added] = new, apply(new)
-        add_combinations(images[added], overlaps(images[added], excluded), excluded, -1.0)
+        project_out(images[added], excluded)
         self._projected[:size, added] = overlaps(images[added], vectors[:size]).T
         self._values, self._rotation[:size, :size] = eigh(self._projected[:size, :size], lower=False, driver="evd")

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
-from ..linalg.blocks import add_combinations, norms, overlaps
+from ..linalg.blocks import add_combinations, norms, overlaps, project_out
 from ..linalg.cg import conjugate_gradients
 from ..linalg.recycling import SolutionSpace
 from ..scf.library import Entry
@@ -85,7 +85,7 @@ class Resolvent:
             return self._iterate(residuals, energies, kinetic_energies, tolerances, min_iterations)
         size, occupied, kinetic = len(self.block.waves), self.known[: self.n_occupied], self.block.kinetic
         rows, iterations = residuals.reshape(-1, size), np.zeros(len(residuals), int)
-        add_combinations(rows, overlaps(rows, occupied), occupied, -1.0)
+        project_out(rows, occupied)
         solutions = self.space.solve(rows, energies.astype(kinetic.dtype).repeat(self._parts)).reshape(residuals.shape)
         if (far := norms(residuals) > tolerances).any():
             left = residuals[far]
@@ -124,15 +124,12 @@ class Resolvent:
             eliminate(images, rows)
             return images.reshape(directions.shape)
 
-        def project(vectors: np.ndarray) -> None:
-            add_combinations(vectors.reshape(-1, size), overlaps(vectors.reshape(-1, size), bases), bases, -1.0)
-
         def precondition(vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
             if next(calls) % _CLEAN_EVERY == 0:
                 # The iteration cannot reduce round-off along the known bands, so that would come to dominate.
-                project(vectors)
+                project_out(vectors.reshape(-1, size), bases)
             damped = vectors.reshape(len(rows), -1, size) * dampings[kinds[rows]]
-            project(damped)
+            project_out(damped.reshape(-1, size), bases)
             return damped.reshape(vectors.shape)
 
         tolerances = np.maximum(tolerances, np.finfo(real).eps * norms(residuals))
