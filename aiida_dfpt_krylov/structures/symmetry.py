@@ -47,6 +47,20 @@ def primitive_cell(structure: Structure) -> Structure:
     )
 
 
+def with_short_axes(structure: Structure) -> Structure:
+    """The same lattice and atoms, with the shortest lattice vectors if that saves a third of the FFT grid.
+
+    The grid has as many points as a box with the lengths of the three vectors. A cell with vacuum stays.
+    """
+    cell = np.array(structure.cell_angstrom)
+    short = short_cell(cell)
+    saving = np.linalg.norm(cell, axis=1).prod() / np.linalg.norm(short, axis=1).prod()
+    if saving < 1.5 or not all(structure.pbc) or contacts(structure).dimensionality < 3:
+        return structure
+    positions = np.array(structure.scaled_positions) @ np.rint(cell @ np.linalg.inv(short))
+    return structure.changed(cell_angstrom=short, scaled_positions=positions - np.floor(positions + 1e-9))
+
+
 def __getattr__(name: str) -> Any:
     """Scripts written for the first release import these two functions from here."""
     if name in ("exact_thirds", "restore_rounded"):

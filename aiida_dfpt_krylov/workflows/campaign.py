@@ -11,7 +11,7 @@ from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
 from aiida_dfpt_krylov.workflows.collect import FORMAT_VERSION, collect_runs, reduce_to_primitive
-from aiida_dfpt_krylov.workflows.inputs import campaign_job, source_inputs
+from aiida_dfpt_krylov.workflows.inputs import campaign_job, plain_structure, source_inputs
 from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with
 from aiida_dfpt_krylov.workflows.restart import cause_of
 from aiida_dfpt_krylov.workflows.runs import done_before
@@ -98,9 +98,8 @@ class CampaignWorkChain(ParentWorkChain):
         if inputs["structure"].is_stored:
             return inputs
         moments = self.inputs.parameters.get("model", {}).get("magnetic_moments")
-        return inputs | {
-            "structure": self.call_once(label, reduce_to_primitive, **source_inputs(given, moments))["result"]
-        }
+        source = source_inputs(given, moments, plain_structure(inputs["structure"]))
+        return inputs | {"structure": self.call_once(label, reduce_to_primitive, **source)["result"]}
 
     def skip(
         self, label: str, name: str, swept: Mapping[str, Any], structure: orm.Data | None, error: str, refused: bool

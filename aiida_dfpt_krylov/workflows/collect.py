@@ -17,9 +17,9 @@ from aiida_dfpt_krylov.job.planning.plan import Plan, plan
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.relax import TRAJECTORY
-from aiida_dfpt_krylov.structures.symmetry import primitive_cell
+from aiida_dfpt_krylov.structures.symmetry import with_short_axes
 from aiida_dfpt_krylov.workflows.figure_nodes import figure_nodes
-from aiida_dfpt_krylov.workflows.inputs import plain_structure, settings_of
+from aiida_dfpt_krylov.workflows.inputs import primitive_of, settings_of
 
 FORMAT_VERSION = 1
 
@@ -117,8 +117,8 @@ def tabulate(entries: list[dict[str, Any]], results: list[dict[str, Any]]) -> li
 
 
 @calcfunction
-def reduce_to_primitive(structure: orm.StructureData, magnetic_moments: orm.List | None = None) -> orm.StructureData:
-    crystal = plain_structure(structure)
-    if magnetic_moments is not None:
-        crystal = crystal.model_copy(update={"magnetic_moments": magnetic_moments.get_list()})
-    return to_structure_data(primitive_cell(crystal))
+def reduce_to_primitive(
+    structure: orm.StructureData, magnetic_moments: orm.List | None = None, short_axes: orm.Bool | None = None
+) -> orm.StructureData:
+    primitive = primitive_of(structure, magnetic_moments)
+    return to_structure_data(with_short_axes(primitive) if short_axes else primitive)

@@ -20,6 +20,7 @@ from aiida_dfpt_krylov.job.pseudos.tables import table_of, table_source
 from aiida_dfpt_krylov.job.settings.sections import Resources
 from aiida_dfpt_krylov.parsing.suggestions import similar_name
 from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.symmetry import primitive_cell
 
 Pseudos = Mapping[str, orm.Data]
 
@@ -103,11 +104,24 @@ def run_inputs(job: Job, structure: orm.StructureData | None = None, pseudos: Ps
     }
 
 
-def source_inputs(structure: orm.StructureData, moments: Any) -> dict[str, Any]:
-    """The inputs of `reduce_to_primitive` for the cell that a user gave. `moments` is that key of the job."""
-    return {"structure": structure} | (
-        {"magnetic_moments": orm.List(list(moments))} if moments and moments != "auto" else {}
-    )
+def primitive_of(structure: orm.StructureData, moments: orm.List | None) -> Structure:
+    crystal = plain_structure(structure)
+    if moments is not None:
+        crystal = crystal.model_copy(update={"magnetic_moments": moments.get_list()})
+    return primitive_cell(crystal)
+
+
+def source_inputs(structure: orm.StructureData, moments: Any, computed: Structure) -> dict[str, Any]:
+    """The inputs with which `reduce_to_primitive` turns the cell that a user gave into the one that is `computed`.
+
+    `moments` is that key of the job.
+    """
+    inputs: dict[str, Any] = {"structure": structure}
+    if moments and moments != "auto":
+        inputs["magnetic_moments"] = orm.List(list(moments))
+    if not primitive_of(structure, inputs.get("magnetic_moments")).is_same_crystal(computed):
+        inputs["short_axes"] = orm.Bool(True)
+    return inputs
 
 
 def settings_of(structure: orm.StructureData, pseudos: Pseudos, parameters: orm.Dict) -> Settings:

@@ -82,6 +82,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         )
         spec.input("source.structure", valid_type=orm.StructureData)
         spec.input("source.magnetic_moments", valid_type=orm.List, required=False)
+        spec.input("source.short_axes", valid_type=orm.Bool, required=False)
         spec.input_namespace("pseudos", valid_type=orm.Data, help="A pseudopotential for each element.")
         spec.input("parameters", valid_type=orm.Dict, help="Every setting, as `get_builder_from_protocol` fills them.")
         spec.input(
@@ -162,7 +163,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         execution = execution_inputs(job, code, options)
         inputs = run_inputs(as_checked(job, execution), source if isinstance(source, orm.StructureData) else None)
         if isinstance(source, orm.StructureData) and inputs["structure"] is not source:
-            inputs["source"] = source_inputs(source, job.model.get("magnetic_moments"))
+            inputs["source"] = source_inputs(
+                source, job.model.get("magnetic_moments"), plain_structure(inputs["structure"])
+            )
         label = name_of(source) or inputs["structure"].get_formula()
         return builder_with(cls, inputs | execution, label)
 

@@ -5,6 +5,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, graphene
 
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.basis.kpoints import Mesh, SymmetrizedMesh, special_points
 from aiida_dfpt_krylov.engine.basis.symmetry import all_operations, is_integer
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -15,7 +16,11 @@ from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.protocol.q_meshes import finer_q_mesh
 from aiida_dfpt_krylov.job.protocol.sampling import field_mesh
+from aiida_dfpt_krylov.job.protocol.values import shared_values
+from aiida_dfpt_krylov.structures import as_structure
+from aiida_dfpt_krylov.structures.symmetry import with_short_axes
 from tests.engine.systems import FCC, crystal
 
 SILICON, MGO, WURTZITE = bulk("Si", a=5.4), bulk("MgO", "rocksalt", a=4.21), bulk("AlP", "wurtzite", a=3.85, c=6.3)
@@ -220,3 +225,39 @@ def test_the_field_mesh_of_a_narrow_gap_misses_the_band_edge(error):
     group = all_operations(of).with_time_reversal()
     mesh = field_mesh(of.lattice, group, 0.005, error, [True] * 3, edge=np.array([0, 0.5, 0]))
     assert not is_integer(2 * mesh.points()).all(axis=1).any()
+
+
+def test_a_finer_q_mesh_gives_up_no_long_axis_while_its_range_is_short():
+    rutile_like = as_structure(Atoms("Ne", cell=[4.59, 4.59, 2.96], pbc=True))
+    finer = finer_q_mesh(rutile_like, shared_values("balanced"), CentredMesh((2, 2, 2)))
+    assert not finer.centrings and min(finer.sizes) >= 2
+
+
+def test_a_very_oblique_cell_gets_short_axes_unless_the_job_refers_to_its_own():
+    layered = Atoms("Te2", cell=[10.5] * 3 + [24.2] * 3, scaled_positions=[[0.24] * 3, [0.76] * 3], pbc=True)
+    short, given = settings("phonons", layered), settings("phonons", layered, primitive=False)
+    grids = [np.prod(final_system(plan(one)[0].request, Team()).shape) for one in (short, given)]
+    assert grids[0] < grids[1] / 4 and "oblique" in short.warnings[0]
+    change = np.array(short.structure.cell_angstrom) @ np.linalg.inv(layered.cell)
+    assert is_integer(change).all() and np.linalg.det(change) == pytest.approx(1)
+    assert is_integer(short.structure.scaled_positions @ change - layered.get_scaled_positions()).all()
+    for keys in ({"phonons": {"qpoints": [[0.5, 0, 0]]}, "primitive": True}, {"basis": {"k_spacing_per_angstrom": 1}}):
+        assert np.allclose(settings("phonons", layered, **keys).structure.cell_angstrom, layered.cell)
+
+
+def test_short_axes_leave_the_energy_and_the_symmetry_as_they_were(tmp_path):
+    layered = Atoms("He2", cell=[5.0] * 3 + [28.0] * 3, scaled_positions=[[0.23] * 3, [0.77] * 3], pbc=True)
+    short = with_short_axes(as_structure(layered))
+    assert not np.allclose(short.cell_angstrom, layered.cell)
+    basis = {"kpoints": [3, 3, 3], "symmetry_beyond_grid": True}
+    found = [results(tmp_path / name, "scf", one, 20, basis=basis) for name, one in (("a", layered), ("b", short))]
+    assert found[0]["n_symmetries"] == found[1]["n_symmetries"] == 12
+    assert found[0]["energy_ha"] == pytest.approx(found[1]["energy_ha"], abs=2e-5)
+
+
+def test_a_slab_whose_third_vector_is_slanted_gets_a_k_mesh():
+    slab = graphene(vacuum=6)
+    slab.set_cell([*slab.cell[:2], slab.cell[2] + (slab.cell[0] + 2 * slab.cell[1]) / 3])
+    slab.pbc = True
+    sizes = settings("phonons", slab).basis.kpoints
+    assert sizes[0] == sizes[1] > 6 and sizes[2] == 1

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from aiida import orm
 from aiida.cmdline.commands.cmd_verdi import verdi
+from ase import Atoms
 from ase.build import bulk
 from click.testing import CliRunner
 
@@ -20,6 +21,7 @@ from aiida_dfpt_krylov.reports import (
     to_pymatgen_phonon_dos,
 )
 from aiida_dfpt_krylov.workflows import PhononsWorkChain, ScfWorkChain, ScreeningWorkChain
+from aiida_dfpt_krylov.workflows.collect import reduce_to_primitive
 from aiida_dfpt_krylov.workflows.steps import ScfBaseWorkChain
 from tests.workflows.cases import count_nodes, run, silicon
 
@@ -131,6 +133,14 @@ def test_results_descend_from_the_conventional_cell_that_the_user_stored(profile
     descendants = set(query.append(orm.Data, with_ancestors="given", project="id").all(flat=True))
     assert {node.outputs.output_parameters.pk, node.outputs.output_arrays.pk, step.scf.structure.pk} <= descendants
     assert find_runs([node.pk])[0].formula == "Si2"
+
+
+def test_a_cell_with_short_axes_descends_from_the_oblique_one_given(profile):
+    layered = Atoms("He2", cell=[5.0] * 3 + [28.0] * 3, scaled_positions=[[0.23] * 3, [0.77] * 3], pbc=True)
+    given = orm.StructureData(ase=layered).store()
+    builder = PhononsWorkChain.get_builder_from_protocol(given, "fast")
+    derived = reduce_to_primitive(**builder.source)
+    assert np.allclose(derived.cell, builder.structure.cell) and not np.allclose(derived.cell, given.cell)
 
 
 def test_runs_of_format_1_are_screened_converted_and_drawn(empty_profile, tmp_path):

@@ -11,7 +11,7 @@ from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.tasks.task import Task
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.structures.structure import PERIODIC, SHEET, Structure
-from aiida_dfpt_krylov.structures.symmetry import primitive_cell
+from aiida_dfpt_krylov.structures.symmetry import primitive_cell, with_short_axes
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 HIGH_SPIN_MOMENTS = {
@@ -20,9 +20,25 @@ HIGH_SPIN_MOMENTS = {
 }
 """The start of `magnetic_moments: auto`: about the unpaired d or f electrons that Hund's first rule gives."""
 
+_SHORT_AXES = Notice(
+    "short_axes",
+    "The cell is very oblique, so its shortest lattice vectors are used, which need a smaller grid. The results "
+    "refer to them. `primitive: false` keeps the cell.",
+    "note",
+)
+
 
 def input_cell(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
     """The input cell with its starting moments, and what the user should know about it."""
+    structure, notices = _given_or_primitive(job, task)
+    follows_axes = task.keeps_cell(job) or _refers_to_cell(job) or job.states_k_mesh or prod(job.supercell) > 1
+    if job.primitive is False or follows_axes or "displacement_bohr" in job.response:
+        return structure, notices
+    short = with_short_axes(structure)
+    return short, notices + [_SHORT_AXES] * (short is not structure)
+
+
+def _given_or_primitive(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
     assert job.structure is not None
     given = _with_boundaries(job, job.structure, task.keeps_cell(job) and task.section is not None)
     structure = given.model_copy(update={"magnetic_moments": _moments(job, given), "notes": []})

@@ -19,29 +19,34 @@ _FINER_RANGE = 1.3
 
 
 def cheaper_q_mesh(structure: Structure, protocol: Values, sizes: Sequence[int]) -> CentredMesh:
-    """With the range of the mesh `sizes`, or with that which an insulator needs.
-
-    A mesh that falls short of the latter stays. Its other axes reach further, and rutile's soft branches need that.
-    """
+    """With the range of the mesh `sizes`, or with that which an insulator needs if that is less."""
     reach = mesh_range(structure.cell_bohr, np.array(sizes)) - 1e-6
-    if reach < (enough := protocol["insulator_q_range_angstrom"] / ANGSTROM_PER_BOHR):
-        return CentredMesh(tuple(sizes))
-    return _with_fewer_points(structure, sizes, enough if likely_direct_gap_ha(structure.elements) else reach)
+    if likely_direct_gap_ha(structure.elements):
+        reach = min(reach, _enough_bohr(protocol))
+    return _with_fewer_points(structure, protocol, sizes, reach)
 
 
-def finer_q_mesh(structure: Structure, mesh: CentredMesh) -> CentredMesh:
+def finer_q_mesh(structure: Structure, protocol: Values, mesh: CentredMesh) -> CentredMesh:
     """The next one that `accuracy` tries."""
     cell, periodic = structure.cell_bohr, (~vacuum_axes(structure)).tolist()
     reach = _FINER_RANGE * range_of(mesh, cell, periodic)
     meshes = symmetric_meshes(cell, rotations(structure), special_steps(structure, np.add(mesh.sizes, 1)), periodic)
     sizes = next(sizes.tolist() for sizes in meshes if mesh_range(cell, sizes, periodic) >= reach)
-    return _with_fewer_points(structure, sizes, reach)
+    return _with_fewer_points(structure, protocol, sizes, reach)
 
 
-def _with_fewer_points(structure: Structure, sizes: Sequence[int], reach: float) -> CentredMesh:
-    """A mesh of this range that has the special points of the diagonal mesh `sizes`. A cell with vacuum keeps that."""
+def _enough_bohr(protocol: Values) -> float:
+    return protocol["insulator_q_range_angstrom"] / ANGSTROM_PER_BOHR
+
+
+def _with_fewer_points(structure: Structure, protocol: Values, sizes: Sequence[int], reach: float) -> CentredMesh:
+    """A mesh of this range that has the special points of the diagonal mesh `sizes`.
+
+    That mesh stays if the cell has vacuum, or if the range is short of what an insulator needs. Its other axes then
+    reach further, and rutile's soft branches need that.
+    """
     diagonal, turns = CentredMesh(tuple(sizes)), rotations(structure)
-    if vacuum_axes(structure).any():
+    if vacuum_axes(structure).any() or reach < _enough_bohr(protocol):
         return diagonal
     special = special_points(turns, 6)
     found = smallest_mesh(structure.cell_bohr, turns, [True] * 3, reach, special[diagonal.holds(special)])

@@ -43,7 +43,7 @@ def symmetric_meshes(
     meshes = np.vstack([np.where(tied, (even * tied).max(axis=1, keepdims=True), even) for tied in ties]).astype(int)
     meshes = np.unique(np.where(periodic, -(-meshes // step) * step, 1), axis=0)
     for sizes in meshes[np.argsort(meshes.prod(axis=1), kind="stable")]:
-        if keeps_symmetry(sizes, rotations):
+        if keeps_symmetry(sizes, rotations * np.array(periodic)):  # No mesh follows a slanted axis through vacuum.
             yield sizes
 
 

@@ -18,7 +18,7 @@ from aiida_dfpt_krylov.job.protocol.meshes import (
 from aiida_dfpt_krylov.job.protocol.q_meshes import cheaper_q_mesh, finer_q_mesh
 from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance, two_level_tolerance
 from aiida_dfpt_krylov.job.protocol.two_levels import k_meshes
-from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values, shared_values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, numbers
@@ -430,7 +430,8 @@ class _QMeshLadder(Ladder):
         return bool((settings.stated or {}).get(PhononsTask.name, {}).get("qmesh"))
 
     def finer(self, settings: Settings) -> Settings:
-        return settings.changed(phonons=Phonons.on(finer_q_mesh(settings.structure, PhononsTask().own(settings).mesh)))
+        finer = finer_q_mesh(settings.structure, shared_values(settings.protocol), PhononsTask().own(settings).mesh)
+        return settings.changed(phonons=Phonons.on(finer))
 
     def error(self, settings: Settings, result: TaskResult, run_again: Callable[[Settings], Any]) -> float:
         """The interpolated bands against DFPT at two q between the points of the mesh, with a margin."""
