@@ -1,11 +1,12 @@
-"""Relaxed volumes against ABINIT's, with the same pseudopotentials and cutoffs: Bosoni et al., Nat. Rev. Phys. 6, 45.
+"""Volumes against ABINIT's, with the same pseudopotentials: Bosoni et al., Nat. Rev. Phys. 6, 45.
 
-    python benchmarks/acwf.py acwf.json
+    python benchmarks/acwf.py acwf.json [NAME...]
 
-The file lists `name`, `structure` and `abinit` (volume and bulk modulus) for each crystal. The elements are sorted by
-atomic number into 20 bins, and a seed draws one of each: in turn as a close-packed element and as a rock-salt oxide.
-The smearing is the paper's. The k spacing starts at 0.17 per angstrom, and is refined towards its 0.06 for a
-crystal that is off by more than 0.15%. PseudoDojo must be installed.
+The file lists `name`, `structure` and `abinit` (volume and bulk modulus) for each crystal. Each element is taken in the
+stiffer of its fcc and bcc crystals, at ABINIT's volume: the pressure over the bulk modulus is the error of the volume.
+ABINIT's volumes come from energies, which feel the cutoff less than a pressure does, so the cutoff is above the table's
+high hint. The smearing is the paper's. The k spacing is refined towards the paper's for a crystal that is off by more
+than 0.1%. PseudoDojo 0.4.1 for PBE must be the table in use, as the paper used its files.
 """
 
 import argparse
@@ -14,65 +15,62 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from ase.data import atomic_numbers
 from common import RESULTS, load_rows, save_row
 
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.pseudos import dojo
+from aiida_dfpt_krylov.structures import as_structure, to_atoms
 
 FILE = RESULTS / "acwf.json"
-SPACINGS = (0.17, 0.12, 0.08, 0.06)
-COUNT = 20
+SPACINGS = (0.16, 0.1, 0.06)
+ABOVE_THE_HINT = 1.2
 
 
-def drawn(entries, seed):
+def stiffest(entries):
     by_name = {entry["name"]: entry for entry in entries}
-    elements = sorted({name.split("-")[0] for name in by_name} - {"O"}, key=atomic_numbers.get)
-    random = np.random.default_rng(seed)
-    kinds = ("X/FCC", "XO", "X/BCC", "XO")
-    bins = np.array_split(elements, COUNT)
-    return [by_name[f"{random.choice(some)}-{kinds[place % 4]}"] for place, some in enumerate(bins)]
+    pairs = ([by_name.get(f"{element}-X/{kind}") for kind in ("FCC", "BCC")] for element in dojo.table("pbe"))
+    return [max(pair, key=lambda entry: entry["abinit"]["bulk_modulus_gpa"]) for pair in pairs if all(pair)]
 
 
-def relax(entry, spacing):
+def measure(entry, spacing):
+    atoms, abinit = to_atoms(as_structure(entry["structure"])), entry["abinit"]
+    atoms.set_cell(atoms.cell * np.cbrt(abinit["volume_angstrom3"] / atoms.get_volume()), scale_atoms=True)
+    cutoff = round(ABOVE_THE_HINT * max(dojo.table("pbe")[name].cutoffs_ha["stringent"] for name in atoms.symbols))
     job = {
-        "task": "relax",
-        "structure": entry["structure"],
-        "protocol": "stringent",  # for the table's high cutoffs
+        "task": "scf",
+        "structure": atoms,
         "model": {"pseudos": "PseudoDojo", "smearing": "fermi-dirac", "temperature_ha": 0.00225},
-        "basis": {"k_spacing_per_angstrom": spacing},
-        "scf": {"tolerance": 1e-5},
-        "relax": {"stress_gpa": 2e-4 * entry["abinit"]["bulk_modulus_gpa"]},
+        "basis": {"k_spacing_per_angstrom": spacing, "ecut_ha": cutoff},
+        "scf": {"tolerance": 1e-5, "two_level": True},
     }
     with tempfile.TemporaryDirectory() as folder:
-        return run(make_job(job), Path(folder)).results
+        results = run(make_job(job), Path(folder)).results
+    assert results["converged"], results["error"]
+    return {
+        "error_percent": round(100 * results["pressure_gpa"] / abinit["bulk_modulus_gpa"], 3),
+        "pressure_gpa": round(results["pressure_gpa"], 4),
+        "k_spacing_per_angstrom": spacing,
+        "ecut_ha": cutoff,
+        "cpu_seconds": round(results["cpu_seconds"], 1),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("names", nargs="*", help="These crystals in place of one for each element.")
     parser.add_argument("--levels", type=int, default=len(SPACINGS), help="How many of the spacings may be tried.")
     arguments = parser.parse_args()
+    assert dojo.version_in_use("pbe") == "0.4.1", "install 0.4.1 alone, in a DFPT_KRYLOV_DATA of its own"
+    entries = json.loads(arguments.data.read_text())
+    chosen = [entry for entry in entries if entry["name"] in arguments.names] or stiffest(entries)
     for spacing in SPACINGS[: arguments.levels]:
-        for entry in drawn(json.loads(arguments.data.read_text()), arguments.seed):
+        for entry in chosen:
             row = load_rows(FILE).get(entry["name"])
-            if row and (abs(row["error_percent"]) <= 0.15 or row["k_spacing_per_angstrom"] <= spacing):
-                continue
-            results = relax(entry, spacing)
-            assert results["converged"], results["error"]
-            row = {
-                "volume_angstrom3": round(results["volume_angstrom3"], 4),
-                "error_percent": round(
-                    100 * (results["volume_angstrom3"] / entry["abinit"]["volume_angstrom3"] - 1), 3
-                ),
-                "k_spacing_per_angstrom": spacing,
-                "ecut_ha": results["settings"]["basis"]["ecut_ha"],
-                "relaxation_steps": results["relaxation_steps"],
-                "cpu_seconds": round(results["cpu_seconds"], 1),
-            }
-            save_row(FILE, entry["name"], row)
-            print(entry["name"], row, flush=True)
+            if not row or (abs(row["error_percent"]) > 0.1 and row["k_spacing_per_angstrom"] > spacing):
+                save_row(FILE, entry["name"], row := measure(entry, spacing))
+                print(entry["name"], row, flush=True)
     errors = np.abs([row["error_percent"] for row in load_rows(FILE).values()])
     print(f"{(errors <= 0.2).sum()} of {len(errors)} within 0.2%; median {np.median(errors):.3f}%")
 

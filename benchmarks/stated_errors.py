@@ -1,198 +1,223 @@
-"""The errors that `accuracy` states, against the true ones from runs that are converged far beyond the target.
+"""The errors that a plain `balanced` run states, against the true ones from runs on far finer settings.
 
     python benchmarks/stated_errors.py WORK_FOLDER [CRYSTAL...]
 
-Run again in the same folder, it goes on. Each crystal's phonons start from `fast`. The reference has 1.5 times the
-final cutoff and k mesh, and at most an eighth of the field's k error. It computes Gamma and three q of the band path
-directly, so the true error includes that of the interpolation. The softest GTH potentials, in the LDA, keep the
-references affordable.
+PseudoDojo must be installed for PBEsol. Run again in the same folder, it goes on, and it keeps the references that the
+results hold. A reference has 1.35 times the cutoff, k meshes with at least 1.4 times the range, a tenth of the field's
+k error and a tighter solver. It computes Gamma and the two q of its k mesh that are farthest from the plain run's q
+mesh, so the true error includes that of the interpolation.
 """
 
 import sys
-from collections.abc import Iterable
+import time
 from pathlib import Path
 
 import numpy as np
-import phonopy
 from ase import Atoms
 from ase.build import bulk
 from common import RESULTS, load_rows, save_row
 
-from aiida_dfpt_krylov.analysis.phonons.force_constants import frequencies_thz, with_sum_rule
-from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
-from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
+from aiida_dfpt_krylov.analysis.elastic import elastic_analysis
+from aiida_dfpt_krylov.analysis.phonons import dielectric_analysis
+from aiida_dfpt_krylov.analysis.phonons.interpolation import Interpolation
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
+from aiida_dfpt_krylov.job.accuracy.changes import relative_change
+from aiida_dfpt_krylov.job.accuracy.estimates import error_parts
+from aiida_dfpt_krylov.job.accuracy.ladders import k_mesh_on
 from aiida_dfpt_krylov.job.execution.outcome import OUTCOME_FILE, StepOutcome
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.plan import Plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smallest_mesh
+from aiida_dfpt_krylov.job.pseudos import cutoffs
+from aiida_dfpt_krylov.job.steps import run_step
+from aiida_dfpt_krylov.job.steps.qmesh import Grid
+from aiida_dfpt_krylov.structures.geometry import short_cell
+from aiida_dfpt_krylov.structures.symmetry import rotations
 
 FILE = RESULTS / "stated_errors.json"
-KEYS = ("frequency_thz", "epsilon_relative")
-EPSILON_TARGET = 0.03
-FINER = 1.5
-ALONG_THE_PATH = (0.08, 0.45, 0.66)
+JOB = {"model": {"functional": "pbesol", "pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
+CUTOFF, RANGE, PERIODIC = 1.35, 1.4, [True] * 3
+TENSORS = {"epsilon_relative": "epsilon_infinity", "epsilon_static_relative": "epsilon_static"}
 
 
-def caesium_chloride(formula: str, a: float) -> Atoms:
-    return bulk(formula, "cesiumchloride", a=a)
-
-
-def ferromagnet(atoms: Atoms, moments: list[float]) -> Atoms:
-    atoms.set_initial_magnetic_moments(moments)
-    return atoms
+def perovskite(formula: str, a: float) -> Atoms:
+    sites = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]]
+    return Atoms(formula, scaled_positions=sites, cell=[a] * 3, pbc=True)
 
 
 CALIBRATION = {
-    "Si": (bulk("Si", a=5.38), 0.3),
-    "AlP": (bulk("AlP", "zincblende", a=5.41), 0.6),
-    "GaAs": (bulk("GaAs", "zincblende", a=5.55), 0.2),
-    "InP": (bulk("InP", "zincblende", a=5.78), 0.4),
-    "NaI": (bulk("NaI", "rocksalt", a=5.9), 0.2),
-    "PbTe": (bulk("PbTe", "rocksalt", a=6.3), 0.5),
-    "Al": (bulk("Al", a=3.97), 0.8),
-    "Na": (bulk("Na", a=4.05), 0.2),
-    "W": (bulk("W", a=3.16), 1.0),
-    "LiTl": (caesium_chloride("LiTl", 3.3), 0.5),
+    "Si": bulk("Si", a=5.43),
+    "AlAs": bulk("AlAs", "zincblende", a=5.68),
+    "MgO": bulk("MgO", "rocksalt", a=4.21),
+    "NaCl": bulk("NaCl", "rocksalt", a=5.6),
+    "CaF2": bulk("CaF2", "fluorite", a=5.41),
+    "Al": bulk("Al", a=4.01),
+    "Nb": bulk("Nb", a=3.27),
+    "Cu": bulk("Cu", a=3.56),
+    "SrTiO3": perovskite("SrTiO3", 3.89),
+    "BaZrO3": perovskite("BaZrO3", 4.19),
 }
-"""With their targets in THz. The estimator's factors were set with these in view."""
+"""The estimator's factors were set with these in view."""
 HELD_OUT = {
-    "MgS": (bulk("MgS", "rocksalt", a=5.05), 0.5),
-    "KBr": (bulk("KBr", "rocksalt", a=6.1), 0.25),
-    "AlAs": (bulk("AlAs", "zincblende", a=5.61), 0.5),
-    "AlSb": (bulk("AlSb", "zincblende", a=6.08), 0.4),
-    "GeTe": (bulk("GeTe", "rocksalt", a=5.87), 0.8),
-    "K": (bulk("K", a=5.0), 0.15),
-    "Pb": (bulk("Pb", a=4.85), 0.5),
-    "Ta": (bulk("Ta", a=3.27), 1.0),
-    "CaAs": (ferromagnet(bulk("CaAs", "zincblende", a=6.5), [0, 1]), 0.6),
-    "MgTl": (caesium_chloride("MgTl", 3.55), 0.6),
+    "SiC": bulk("SiC", "zincblende", a=4.36),
+    "GaP": bulk("GaP", "zincblende", a=5.44),
+    "LiF": bulk("LiF", "rocksalt", a=4.0),
+    "CaS": bulk("CaS", "rocksalt", a=5.63),
+    "Mg2Si": bulk("SiMg2", "fluorite", a=6.32),
+    "Li": bulk("Li", a=3.44),
+    "Pd": bulk("Pd", a=3.88),
+    "KTaO3": perovskite("KTaO3", 3.99),
+    "LaAlO3": perovskite("LaAlO3", 3.78),
+    "SrHfO3": perovskite("SrHfO3", 4.1),
 }
-"""These were chosen after that."""
-ONLY_ESTIMATED = {"GeTe"}
-"""Four refinements take it to 18^3 k-points, beyond which a reference costs too much. So it is not refined."""
-SEMIMETALS = {
-    "graphite": Atoms("C4", scaled_positions=[[0, 0, 0.25], [0, 0, 0.75], [1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]],
-                      cell=[2.46, 2.46, 6.7, 90, 90, 120], pbc=True),
-    "graphene": Atoms("C2", scaled_positions=[[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0]],
-                      cell=[2.46, 2.46, 10, 90, 90, 120], pbc=[True, True, False]),
-    "bismuth": Atoms("Bi2", scaled_positions=[[0.234] * 3, [0.766] * 3], cell=[4.72] * 3 + [57.35] * 3, pbc=True),
-}  # fmt: skip
+"""These were run after that."""
+WITH_ELASTIC = {"Si", "NaCl", "Al", "SiC", "CaS", "Li"}
 
 
-def softest(element: str) -> str:
-    for valence in range(1, 19):
-        try:
-            return load_pseudopotential(element, f"GTH-PADE-q{valence}").name
-        except ValueError:
-            continue
-    raise LookupError(element)
-
-
-def job_for(atoms: Atoms, **keys):
-    model = {"functional": "lda", "pseudos": {element: softest(element) for element in set(atoms.symbols)}}
-    return make_job({"structure": atoms, "model": model} | keys)
-
-
-def computed(atoms: Atoms, folder: Path, **keys):
-    found = run(job_for(atoms, **keys), folder)
+def plain_run(atoms: Atoms, task: str, folder: Path):
+    """The result, and the run with its steps."""
+    job = make_job(JOB | {"task": task, "structure": atoms})
+    found = run(job, folder)
     assert found.results["converged"], found.results["error"]
+    stored = [StepOutcome.read(file.parent) for file in folder.glob(f"*/{OUTCOME_FILE}")]
+    outcomes = {}
+    while not (planned := Plan(resolve(job), outcomes)).main.is_done:
+        outcomes |= {step.name: one for step in planned.steps for one in stored if step.is_served_by(one.results)}
+    return found, planned.main
+
+
+def solved(request, folder: Path, ground_state: Path | None = None) -> StepOutcome:
+    if not (folder / OUTCOME_FILE).exists():
+        run_step(request.changed(ground_state_folder=ground_state), folder)
+    found = StepOutcome.read(folder)
+    assert found.status == "converged", found.message
     return found
 
 
-def relative(found: list, exact: list) -> float:
-    return float(np.abs(np.subtract(found, exact)).max() / np.abs(exact).max())
+def farthest_from(qmesh: CentredMesh, points: np.ndarray, structure) -> list:
+    """Of the `points` off the mesh, the farthest one beside Gamma and the farthest one elsewhere."""
+    reciprocal = np.linalg.inv(structure.cell_bohr).T
+    short, steps = short_cell(reciprocal), np.indices((3, 3, 3)).reshape(3, -1).T - 1
+    apart = (points[:, None] - qmesh.points()) @ reciprocal @ np.linalg.inv(short)
+    distances = np.linalg.norm(((apart - np.rint(apart))[:, :, None] + steps) @ short, axis=3).min(axis=2).round(8)
+    turns = rotations(structure)
+    symmetry = [np.all(np.abs((q @ turns - q + 0.5) % 1 - 0.5) < 1e-6, axis=1).sum() for q in points]
+    # Among q that are about as far, one of more symmetry costs less.
+    score, beside_gamma = distances.min(axis=1) * np.power(symmetry, 0.2), distances.argmin(axis=1) == 0
+    return [points[np.argmax(score * side)].tolist() for side in (beside_gamma, ~beside_gamma) if score @ side]
 
 
-def cost_in_plain_runs(atoms: Atoms, keys: dict, folder: Path) -> float:
-    """The steps of the last level are those of a plain run, whose ground state would start cold and cost more."""
-    finished = (file.parent for file in folder.glob(f"*/{OUTCOME_FILE}"))
-    outcomes = {step.name.rpartition("-")[0]: StepOutcome.read(step) for step in finished}
-    planned = Plan(resolve(job_for(atoms, **keys)), outcomes)
-    whole = sum(outcomes[step.name].results["cpu_seconds"] for step in planned.steps)
-    return whole / sum(step.results["cpu_seconds"] for step in planned.main.steps.values())
+def finer_ground_state(main, folder: Path, rungs: int):
+    scf = main.ground_state.request
+    kpoints = k_mesh_on(main.settings.changed(basis=scf.basis), rungs)
+    scf = scf.changed(basis=scf.basis.changed(ecut_ha=round(CUTOFF * scf.basis.ecut_ha), kpoints=kpoints))
+    solved(scf, folder / "scf")
+    return scf
 
 
-def on_mesh(q: np.ndarray, sizes: np.ndarray, qmesh: list[int]) -> np.ndarray:
-    """A point of the k mesh near q, and if it can on the same line from Gamma and between the points of `qmesh`."""
-    steps = q * sizes
-    least = np.abs(steps[np.abs(steps) > 1e-6]).min()
-    multiples = sorted(range(1, int(least) + 3), key=lambda multiple: abs(multiple - least))
-    points = [np.rint(steps * multiple / least) / sizes for multiple in multiples]
-    return next((point for point in points if not is_integer(point * qmesh).all()), points[0])
+def phonon_reference(main, folder: Path) -> dict:
+    route, _, field, (step,) = main.held
+    scf = finer_ground_state(main, folder, 1)
+    structure, own, is_metal = scf.structure, step.request.step_kind.own(step.request), not field.outcome
+    cell, turns, (mesh, dense) = structure.cell_bohr, rotations(structure), own.meshes()
+    reach = RANGE * max(range_of(mesh, cell, PERIODIC), range_of(route.mesh, cell, PERIODIC))
+    medium = smallest_mesh(cell, turns, PERIODIC, reach, np.zeros((1, 3)))
+    qpoints = [[0, 0, 0], *farthest_from(route.mesh, medium.points(), structure)]
+    grids = {"kpoints": Grid.of(shifted(medium, cell, turns, PERIODIC)).plain(), "dense_kpoints": None}
+    if dense and (reach := RANGE * range_of(dense, cell, PERIODIC)) > range_of(medium, cell, PERIODIC):
+        finer = smallest_mesh(cell, turns, PERIODIC, reach, np.array(qpoints))
+        grids["dense_kpoints"] = Grid.of(finer if is_metal else shifted(finer, cell, turns, PERIODIC)).plain()
+    tighter = {"qpoints": qpoints, "largest_correction_thz": 0.1, "coarse_error": 0.7 * own.coarse_error}
+    response = step.request.response.changed(tolerance=step.request.response.tolerance / 2)
+    request = scf.changed(kind="qmesh", response=response, own_settings=own.plain() | grids | tighter)
+    exact = solved(request, folder / "qmesh", folder / "scf")
+    found = {"qpoints": qpoints[1:], "frequencies_thz": np.round(exact.results["frequencies_thz"], 4).tolist()}
+    if is_metal:
+        return found
+    response = field.request.response.changed(field_k_error=field.request.response.field_k_error / 10)
+    tensors = solved(scf.changed(kind="dielectric", response=response), folder / "field", folder / "scf").results
+    tensors = dielectric_analysis(structure, tensors, exact.arrays["force_constants"][0])
+    return found | {name: np.round(tensors[name], 5).tolist() for name in TENSORS.values() if name in tensors}
 
 
-def measure(atoms: Atoms, target_thz: float, folder: Path) -> dict:
-    keys = {
-        "task": "phonons",
-        "protocol": "fast",
-        "accuracy": dict(zip(KEYS, (target_thz, EPSILON_TARGET), strict=True)),
+def elastic_reference(main, folder: Path) -> list:
+    strain, (_, gamma) = main.held
+    scf = finer_ground_state(main, folder, 1 if main.ground_state.results["is_metal"] else 2)
+    exact = solved(scf.changed(kind="strain", response=strain.request.response), folder / "strain", folder / "scf")
+    constants = None
+    if gamma.outcome:
+        request = scf.changed(kind="qpoint", qpoint=(0, 0, 0), response=gamma.request.response)
+        constants = solved(request, folder / "gamma", folder / "scf").arrays["force_constants"]
+    tensors = exact.results["elastic_clamped_gpa"], exact.arrays["internal_strain_ha_bohr"], constants
+    return np.round(elastic_analysis(scf.structure, *tensors, None)["elastic_gpa"], 3).tolist()
+
+
+def interpolation(found, main) -> Interpolation:
+    polar = found.results if "born_charges" in found.results else None
+    constants = found.arrays["force_constants_ha_bohr2"]
+    return Interpolation(main.settings.structure, None, main.held.route.qmesh, constants, polar, True)
+
+
+def true_frequency_error(found, main, reference: dict) -> np.ndarray:
+    results, model, points = found.results, interpolation(found, main), np.array(reference["qpoints"])
+    squares = np.linalg.eigvalsh(model.matrices(points - np.rint(points)))
+    ours = [results["frequencies_corrected_thz"][0], *np.sign(squares) * np.sqrt(np.abs(squares))]
+    return np.abs(np.subtract(ours, reference["frequencies_thz"])).max(axis=1)
+
+
+def estimate_seconds(found, main) -> float:
+    """What the errors add to a run: the outer shell of the force constants, the pseudo-atoms and the rest."""
+    model, _ = interpolation(found, main), main.result
+    cutoffs._missing_energy_ha.cache_clear()
+    started = time.process_time()
+    model.outer_shell_shifts(found.arrays["band_qpoints"])
+    error_parts(main)
+    return time.process_time() - started
+
+
+def measure(name: str, atoms: Atoms, folder: Path) -> dict:
+    reference = load_rows(FILE).get(name, {}).get("reference", {})
+    found, main = plain_run(atoms, "phonons", folder / "plain")
+    results = found.results
+    row = {"cpu_seconds": round(results["cpu_seconds"]), "estimate_seconds": round(estimate_seconds(found, main), 2)}
+    reference = reference or phonon_reference(main, folder / "reference")
+    by_q, parts = true_frequency_error(found, main, reference), dict(results["error_parts"])
+    true = {
+        key: relative_change(reference[tensor], results[tensor])
+        for key, tensor in TENSORS.items()
+        if tensor in reference and tensor in results
     }
-    if only_estimated := folder.name in ONLY_ESTIMATED:
-        keys["accuracy"]["max_refinements"] = 0
-    found = computed(atoms, folder / "accuracy", **keys)
-    results, settings = found.results, found.results["settings"]
-    kept = ("accuracy_met", "stability", "is_metal", "magnetization_mub")
-    row = {key: results[key] for key in kept if key in results} | results["refined_settings"]
-    row |= {"cpu_seconds": round(results["cpu_seconds"])}
-    row["parts"] = {
-        key: {name: round(part, 4) for name, part in parts.items()} for key, parts in results["error_parts"].items()
+    true["frequency_thz"] = by_q.max()
+    if name in WITH_ELASTIC:
+        elastic, main = plain_run(atoms, "elastic", folder / "plain")
+        reference["elastic_gpa"] = reference.get("elastic_gpa") or elastic_reference(main, folder / "elastic")
+        true["elastic_relative"] = relative_change(reference["elastic_gpa"], elastic.results["elastic_gpa"])
+        parts["elastic_relative"] = elastic.results["error_parts"]["elastic_relative"]
+    row["stated_and_true"] = {
+        key: [float(f"{one:.3g}") for one in (sum(parts[key].values()), true[key])] for key in true
     }
-    row["cost_in_plain_runs"] = round(cost_in_plain_runs(atoms, keys, folder / "accuracy"), 2)
-
-    sizes, path = np.ceil(FINER ** (1 + only_estimated) * np.array(row["kpoints"])), found.arrays["band_qpoints"]
-    path = path[path.any(axis=1)]
-    qpoints = [[0, 0, 0], *(on_mesh(path[round(place * len(path))], sizes, row["qmesh"]) for place in ALONG_THE_PATH)]
-    finer = {"basis": {"ecut_ha": round(FINER * row["ecut_ha"]), "kpoints": sizes.astype(int).tolist()}}
-    finer |= {"protocol": "fast"} if results["is_metal"] else {}  # The smearing is part of the model.
-    finer["response"] = {"tolerance": 1e-2, "field_k_error": min(settings["response"]["field_k_error"] / 8, 1.5e-3)}
-    exact = computed(atoms, folder / "exact", task="phonons", phonons={"qpoints": np.array(qpoints).tolist()}, **finer)
-    constants = exact.arrays["force_constants"].reshape(-1, len(atoms), 3, len(atoms), 3)
-    (folder / "phonopy.yaml").write_text(found.phonopy_yaml)
-    bands = phonopy.load(folder / "phonopy.yaml", primitive_matrix=np.eye(3), symmetrize_fc=False)
-    bands.run_qpoints(qpoints)
-    direct = frequencies_thz(with_sum_rule(constants), bands.primitive.masses)
-    true = {"frequency_thz": np.abs(bands.qpoints.frequencies - direct).max()}
-    if "epsilon_infinity" in results:
-        epsilon = computed(atoms, folder / "exact", task="dielectric", **finer).results["epsilon_infinity"]
-        true["epsilon_relative"] = relative(results["epsilon_infinity"], epsilon)
-        plain = computed(atoms, folder / "balanced", task="dielectric").results["epsilon_infinity"]
-        row |= {"epsilon": round(epsilon[0][0], 3), "balanced_epsilon_error": round(relative(plain, epsilon), 4)}
-    return row | {key: [float(f"{results['errors'][key]:.3g}"), float(f"{error:.3g}")] for key, error in true.items()}
+    row["parts"] = {key: {source: round(part, 5) for source, part in own.items()} for key, own in parts.items()}
+    return row | {"true_by_q_thz": by_q.round(3).tolist(), "stability": results["stability"], "reference": reference}
 
 
-def semimetal(atoms: Atoms, folder: Path) -> dict:
-    results = computed(atoms, folder, task="scf").results
-    noticed = results["is_metal"] or any("semimetal" in warning for warning in results["warnings"])
-    return {"is_metal": results["is_metal"], "gap_closes_at": results.get("gap_closes_at"), "noticed": noticed}
-
-
-def verdict(rows: dict[str, dict], names: Iterable[str]) -> dict:
-    chosen = [rows[name] for name in names if name in rows]
-    shares = np.array([row[key][1] / row[key][0] for row in chosen for key in KEYS if key in row])
-    costs = [row["cost_in_plain_runs"] for row in chosen]
-    return {
-        "crystals": len(chosen),
-        "within_all_stated": sum(all(row[key][1] <= row[key][0] for key in KEYS if key in row) for row in chosen),
-        "largest_true_over_stated": round(shares.max(), 2),
-        "median_stated_over_true": round(np.median(1 / shares), 2),
-        "median_cost": np.median(costs),
-        "largest_cost": max(costs),
-        "largest_balanced_epsilon_error": max(row.get("balanced_epsilon_error", 0) for row in chosen),
-    }
+def report(title: str, rows: list[dict]) -> None:
+    print(f"{title}: {len(rows)} crystals, {sum(row['stability'] == 'undecided' for row in rows)} undecided")
+    for key in sorted({key for row in rows for key in row["stated_and_true"]}):
+        stated, true = np.transpose([row["stated_and_true"][key] for row in rows if key in row["stated_and_true"]])
+        print(
+            f"  {key}: {(true <= stated).sum()} of {len(true)} within; true over stated at most "
+            f"{(true / stated).max():.2f}; stated over true {np.median(stated / true):.1f} at the median; "
+            f"stated {np.median(stated):.3g} at the median and {stated.max():.3g} at most"
+        )
 
 
 if __name__ == "__main__":
     crystals = CALIBRATION | HELD_OUT
-    for name in sys.argv[2:] or crystals | SEMIMETALS:
-        if name not in load_rows(FILE):
-            folder = Path(sys.argv[1]) / name
-            save_row(
-                FILE,
-                name,
-                measure(*crystals[name], folder) if name in crystals else semimetal(SEMIMETALS[name], folder),
-            )
-        print(name, "[stated, true]:", load_rows(FILE)[name], flush=True)
+    for name in sys.argv[2:] or crystals:
+        save_row(FILE, name, row := measure(name, crystals[name], Path(sys.argv[1]).absolute() / name))
+        print(name, {key: value for key, value in row.items() if key != "reference"}, flush=True)
+    rows = load_rows(FILE)
     for title, names in (("calibration", CALIBRATION), ("held out", HELD_OUT), ("all", crystals)):
-        if names.keys() & load_rows(FILE).keys():
-            print(title, verdict(load_rows(FILE), names))
+        report(title, [rows[name] for name in names if name in rows])

@@ -35,6 +35,7 @@ PROTOCOL_KEYS = {
     "insulator_phonon_decay_lengths": "Range of the k mesh for an insulator's phonons, in decay lengths",
     "metal_phonon_range_angstrom": "The same for a metal, in angstrom",
     "simple_metal_phonon_range_angstrom": "The same for a metal of s and p elements only",
+    "metal_elastic_range_factor": "A metal's range for task `elastic`, over that for phonons",
     "q_spacing_per_angstrom": "Largest step of `phonons.qmesh`, per angstrom with 2 pi",
     "insulator_q_range_angstrom": "Two levels: the range at which an insulator's q mesh may stop",
     "insulator_sternheimer_spacings": "Two levels: the range of an insulator's Sternheimer mesh, in atomic spacings",

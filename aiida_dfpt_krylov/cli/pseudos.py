@@ -31,8 +31,9 @@ def pseudos() -> None:
     help="Only this table. May be repeated. Default: all three, or those that --from holds.",
 )
 def install(sources: tuple[str, ...], functionals: tuple[str, ...]) -> None:
-    """Fetch PseudoDojo 0.4.1 (norm-conserving, scalar-relativistic, standard) and make it your default.
+    """Fetch PseudoDojo (norm-conserving, scalar-relativistic, standard) and make it your default.
 
+    That is version 0.5.1 for PBE, and 0.4.1 for PBEsol and LDA.
     Every file is checked against its checksum. The tables go to $DFPT_KRYLOV_DATA, or else to your data folder.
     Run again, the command repairs what is missing or damaged.
     """
@@ -78,5 +79,8 @@ def _show_tables() -> None:
             folder = dojo.table_folder(functional)
             state = f"{dojo.table_name(functional)}, {len(files)} elements, in {folder}"
         click.echo(f"{functional:<8}{state}")
+        if old := [element for element, file in files.items() if dojo.is_superseded(file)]:
+            newer = f"There is a newer table, {dojo.versions(functional)[0]}, with better files for {', '.join(old)}"
+            click.echo(f"{'':<8}{newer}; {dojo.INSTALL_COMMAND} installs it")
     if any(map(dojo.is_installed, _FUNCTIONALS)):
         click.echo(f"When you publish results with PseudoDojo, cite {dojo.CREDIT}.")

@@ -6,6 +6,7 @@ from ase.build import bulk
 
 from aiida_dfpt_krylov.cli.summary import summary
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.accuracy.changes import changes_between, relative_change
 from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.resolve import resolve
@@ -33,7 +34,7 @@ def test_the_cutoff_is_raised_until_the_stated_error_is_met_and_holds(tmp_path):
     assert true < stated["frequency_thz"] <= 0.02
     assert stated["frequency_thz"] == pytest.approx(sum(results["error_parts"]["frequency_thz"].values()))
     assert results["errors_leave_out"] == ["k_mesh"] and results["settings"]["basis"]["kpoints"] == [2, 2, 2]
-    finer = StepOutcome.read(next(tmp_path.glob("qpoint_0_cutoff_up2-*"))).results
+    finer = StepOutcome.read(next(tmp_path.glob("qpoint_0_cutoff_up1*"))).results
     assert finer["started_from"] == "earlier_step"
     assert f"± {stated['frequency_thz']:.2g} THz" in summary(results)
 
@@ -46,6 +47,54 @@ def test_the_error_of_the_dielectric_constant_covers_that_of_its_k_mesh(tmp_path
     true = abs(results["epsilon_infinity_mean"] / exact["epsilon_infinity_mean"] - 1)
     assert 1e-4 < true < results["errors"]["epsilon_relative"] < 0.1
     assert not results["accuracy_met"] and "Most of it is from the field k mesh" in " ".join(results["warnings"])
+
+
+def test_a_plain_run_states_errors_that_cover_those_of_its_meshes(tmp_path):
+    keys, crystal = {"basis": {"ecut_ha": 4}}, bulk("AlP", "zincblende", a=5.45)
+    found = run(make_job(SMALL | {"task": "phonons", "structure": crystal} | keys), tmp_path)
+    finer = run(make_job(SMALL | {"task": "phonons", "structure": crystal, "protocol": "balanced"} | keys), tmp_path)
+    errors, true = found.results["errors"], changes_between(finer, found)
+    assert set(errors) == set(true) == {"frequency_thz", "epsilon_relative", "epsilon_static_relative"}
+    assert all(true[key] < errors[key] < 30 * true[key] for key in errors), (true, errors)
+    assert all(finer.results["errors"][key] < errors[key] for key in errors)
+    assert found.results["errors_leave_out"] == ["cutoff"] and "accuracy_met" not in found.results
+    assert finer.results["stability"] == "stable" and finer.results["lowest_frequency_thz"] == 0
+    assert finer.arrays["band_frequencies_thz"].min() == 0
+
+
+def test_a_stated_k_mesh_gets_no_errors(tmp_path):
+    assert "errors" not in results_of(tmp_path, bulk("Si"), "dielectric", basis={"ecut_ha": 4, "kpoints": [2, 2, 2]})
+
+
+def test_the_error_of_a_metals_stiffness_covers_that_of_its_fermi_surface(tmp_path):
+    keys = {"basis": {"ecut_ha": 3}, "model": {"functional": "lda", "temperature_ha": 0.03, "smearing": "cold"}}
+    found = results_of(tmp_path, bulk("Al", a=4.0), "elastic", accuracy={"elastic_relative": 0.9}, **keys | _mesh(8))
+    assert found["errors_leave_out"] == ["k_mesh", "cutoff"]
+    plain, exact = (results_of(tmp_path, bulk("Al", a=4.0), "elastic", **keys | mesh) for mesh in ({}, _mesh(30)))
+    true = relative_change(exact["elastic_gpa"], plain["elastic_gpa"])
+    assert (
+        true < plain["errors"]["elastic_relative"] < 0.05 < relative_change(exact["elastic_gpa"], found["elastic_gpa"])
+    )
+
+
+def _mesh(size):
+    return {"basis": {"ecut_ha": 3, "kpoints": [size] * 3}, "response": {"two_level": True}}
+
+
+def test_a_target_that_the_run_has_no_quantity_for_is_not_met(tmp_path):
+    keys = {"basis": {"ecut_ha": 3, "kpoints": [4, 4, 4]}, "accuracy": {"frequency_thz": 0.05}}
+    results = results_of(tmp_path, bulk("Al", a=4.0), "elastic", **keys)
+    assert results["accuracy_met"] is None and "frequency_thz" not in results["errors"]
+    assert "accuracy_not_measured" in {notice["code"] for notice in results["notices"]}
+
+
+def test_an_expansion_is_refined_at_its_relaxed_volume_and_then_run_once(tmp_path):
+    keys = {"basis": {"ecut_ha": 6, "kpoints": [4, 4, 4]}, "phonons": {"qmesh": [2, 2, 2]}}
+    accuracy = {"frequency_thz": 1e-4, "max_refinements": 1}
+    results = results_of(tmp_path, bulk("Al", a=3.98), "expansion", accuracy=accuracy, **keys)
+    assert results["refinements"] == 1 and "thermal_expansion_300k_per_k" in results
+    names = [folder.name.rpartition("-")[0] for folder in tmp_path.glob("qpoint_1*")]
+    assert sorted(names) == ["qpoint_1", "qpoint_1_at_1_solver_up1", "qpoint_1_at_2_solver_up1", "qpoint_1_solver_up1"]
 
 
 @pytest.mark.parametrize(("a", "mesh", "verdict", "flag"), [(3.9, 6, "stable", True), (4.05, 4, "undecided", None)])

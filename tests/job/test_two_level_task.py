@@ -10,9 +10,9 @@ from ase.build import bulk
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aiida_dfpt_krylov.analysis.phonons.doubts import between_mesh_points
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.job.accuracy.ladders import Rungs, on_rungs
 from aiida_dfpt_krylov.job.execution import storage
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.outcome import Status
@@ -25,7 +25,6 @@ from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smal
 from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.steps import run_step
 from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
-from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.structures import as_structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from tests.engine.test_steps import with_resources
@@ -129,13 +128,9 @@ def test_accuracy_keeps_a_stated_mesh_that_is_not_diagonal(tmp_path):
 def test_accuracy_refines_through_meshes_that_are_not_diagonal():
     cubic = {"cell_angstrom": 4.5 * np.eye(3), "symbols": ["Al", "P"], "scaled_positions": [[0, 0, 0], [0.5] * 3]}
     first = resolve(job(structure=cubic, protocol="balanced", phonons=None, accuracy={"frequency_thz": 1}))
-    ladder = TASKS["phonons"].measures()[-1]
-    meshes = [one.phonons.mesh for one in (first, ladder.finer(first))]
+    meshes = [one.phonons.mesh for one in (first, on_rungs(first, Rungs(q_mesh=1)))]
     coarse, fine = (range_of(mesh, first.structure.cell_bohr, [True] * 3) for mesh in meshes)
     assert [len(mesh.points()) for mesh in meshes] == [32, 128] and fine >= 1.3 * coarse
-    # The diagonal mesh that holds it has (1/4, 0, 0), which lies in a hole of this one.
-    line = np.outer(np.linspace(0, 0.5, 11), [1, 0, 0])
-    assert between_mesh_points(first.structure, meshes[0], line) == [4, 5]
 
 
 def test_all_volumes_of_an_expansion_have_the_same_k_meshes():

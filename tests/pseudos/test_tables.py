@@ -4,7 +4,10 @@ import io
 import shutil
 import tarfile
 import threading
+import time
 from collections import Counter
+from dataclasses import replace
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -20,7 +23,7 @@ from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.pseudos import dojo, installation
 from aiida_dfpt_krylov.job.pseudos.tables import table_results
-from tests.pseudos.upf_writer import upf_text
+from tests.pseudos.upf_writer import upf_text, write_upf
 
 SHIPPED = dojo.catalogue()
 CUTOFFS = {"Al": 4, "P": 6, "Si": 5}
@@ -31,7 +34,9 @@ SILICON, MGO = bulk("Si"), bulk("MgO", "rocksalt", a=4.2)
 def files():
     """By their path on the server."""
     return {
-        f"/{installation.remote_folder(functional)}/{element}.upf": upf_text(element, name, core_charge=core).encode()
+        f"/{installation.remote_folder(functional, '0.4.1')}/{element}.upf": upf_text(
+            element, name, core_charge=core
+        ).encode()
         for functional, name, core in (("pbe", "GTH-PBE", 0), ("pbesol", "GTH-PBE", 0.1), ("lda", "GTH-PADE", 0))
         for element in CUTOFFS
     }
@@ -65,7 +70,14 @@ def server(files, mirror, monkeypatch):
         def do_GET(self):
             served.requests[self.path] += 1
             fault = served.faults.pop(0) if served.faults and self.path == served.target else None
-            content = files[self.path]
+            served.times.append(time.monotonic())
+            if (content := served.files.get(self.path)) is None or isinstance(fault, tuple):
+                status, wait = fault or (404, None)
+                self.send_response(status)
+                if wait is not None:
+                    self.send_header("Retry-After", wait)
+                self.end_headers()
+                return
             if fault == "hangs up":
                 return
             if fault == "stalls":
@@ -84,6 +96,7 @@ def server(files, mirror, monkeypatch):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as served:
         served.requests, served.faults, served.closing = Counter(), [], threading.Event()
+        served.files, served.times = dict(files), []
         served.target = f"/{installation.remote_folder('pbe')}/Si.upf"
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(installation, "SOURCE_URL", f"http://127.0.0.1:{served.server_port}")
@@ -106,8 +119,10 @@ def settings(structure=SILICON, **keys):
 
 
 def test_the_shipped_catalogue_is_whole():
-    assert Counter(file.functional for file in SHIPPED) == {"pbe": 72, "pbesol": 72, "lda": 70}
-    assert len({file.sha256 for file in SHIPPED}) == len(SHIPPED)
+    sizes = {("pbe", "0.5.1"): 72, ("pbe", "0.4.1"): 72, ("pbesol", "0.4.1"): 72, ("lda", "0.4.1"): 70}
+    assert Counter((file.functional, file.version) for file in SHIPPED) == sizes
+    assert len({file.sha256 for file in SHIPPED}) == len(SHIPPED) - (72 - 11)
+    assert installation.remote_folder("pbe") == "dojo.nc.sr.pbe.v0_5_1-fix.standard.upf"
     assert all(
         8 < file.cutoffs_ha["fast"] <= file.cutoffs_ha["balanced"] < file.cutoffs_ha["stringent"] for file in SHIPPED
     )
@@ -154,6 +169,68 @@ def test_a_bad_transfer_installs_nothing_and_the_next_try_goes_on(server, monkey
 def test_a_passing_fault_is_retried(server):
     server.faults = ["cut"]
     assert (install("--functional", "PBE").exit_code, installed()) == (0, ["pbe"])
+
+
+@pytest.mark.parametrize("answer", [(429, "1"), (429, None), (503, "date")])
+def test_a_server_that_asks_to_wait_is_waited_for(server, monkeypatch, answer):
+    monkeypatch.setattr(installation, "RETRIES", 0)
+    server.faults = [(503, formatdate(time.time() + 2.5, usegmt=True)) if answer[1] == "date" else answer]
+    assert (install("--functional", "pbe").exit_code, installed()) == (0, ["pbe"])
+    assert server.requests[server.target] == 2 and server.times[-1] - server.times[0] > 0.95
+
+
+def test_a_wait_that_is_too_long_ends_the_download(server):
+    server.faults = [(429, "3600")]
+    result = install("--functional", "pbe")
+    assert (result.exit_code, installed()) == (1, []) and "asks to wait 3600 s" in result.output
+    assert server.requests[server.target] == 1
+
+
+def test_a_table_comes_in_one_request_if_the_server_has_its_archive(server, mirror, tmp_path, monkeypatch):
+    monkeypatch.setattr(installation, "FILES_WORTH_AN_ARCHIVE", 2)
+    folder = installation.remote_folder("pbe")
+    server.files[f"/{folder}.tar.gz"] = Path(shutil.make_archive(tmp_path / "a", "gztar", mirror / folder)).read_bytes()
+    assert (install("--functional", "pbe").exit_code, server.requests) == (0, {f"/{folder}.tar.gz": 1})
+    assert (install("--functional", "lda").exit_code, installed()) == (0, ["pbe", "lda"])
+    assert server.requests.total() == 1 + 1 + len(CUTOFFS)
+
+
+def test_an_older_table_stays_usable_and_a_newer_one_takes_its_place(server, mirror, monkeypatch):
+    assert install("--from", mirror, "--functional", "pbe").exit_code == 0
+    better, older = upf_text("P", "GTH-PBE", core_charge=0.3).encode(), dojo.catalogue()
+    newer = [replace(file, version="0.5.1") for file in dojo.table("pbe").values()]
+    newer = [replace(file, sha256=dojo.checksum(better)) if file.element == "P" else file for file in newer]
+    monkeypatch.setattr(dojo, "catalogue", lambda: (*older, *newer))
+    server.files[path := f"/{installation.remote_folder('pbe')}/P.upf"] = better
+
+    old = settings(bulk("AlP", "zincblende", a=5.5))
+    assert [notice["code"] for notice in old.notices] == ["pseudopotential_superseded"] and not settings().notices
+    assert table_results(old.model.pseudos)["pseudo_table"] == "PseudoDojo 0.4.1 PBE standard"
+    assert "a newer table, 0.5.1, with better files for P" in CliRunner().invoke(main, ["pseudos", "list"]).output
+
+    assert (install("--functional", "pbe").exit_code, server.requests) == (0, {path: 1})
+    new = settings(old.structure)
+    assert not new.notices and table_results(new.model.pseudos)["pseudo_table"] == "PseudoDojo 0.5.1 PBE standard"
+    assert table_results(old.model.pseudos)["pseudo_table"] == "PseudoDojo 0.4.1 PBE standard"
+
+
+def test_a_table_has_its_own_radius_and_a_named_file_is_warned_of_its_tail(mirror, tmp_path):
+    install("--from", mirror)
+    assert settings().model.radial_cutoff_bohr == 5.99
+    assert settings(model={"radial_cutoff_bohr": 8}).model.radial_cutoff_bohr == 8
+    named = settings(bulk("AlP", "zincblende", a=5.5), model={"pseudos": {"P": dojo.table("pbe")["P"].path}})
+    assert named.model.radial_cutoff_bohr == {"Al": 5.99}
+    assert "pseudopotential_tail" not in str(named.notices)
+
+    model = {"functional": "lda", "pseudos": {"Si": write_upf(tmp_path / "Si.upf", tail_noise=2e-5)}}
+    job = {"task": "scf", "structure": SILICON, "basis": {"ecut_ha": 4, "kpoints": [2, 2, 2]}}
+    long, short = (
+        run(make_job(job | {"model": model | radius}), tmp_path).results
+        for radius in ({}, {"radial_cutoff_bohr": 5.99})
+    )
+    (warning,) = long["warnings"]
+    said = float(warning.partition("by about ")[2].split()[0])
+    assert not short["warnings"] and said == pytest.approx(long["pressure_gpa"] - short["pressure_gpa"], rel=0.2)
 
 
 @pytest.mark.parametrize("form", ["xztar", "gztar", "zip"])

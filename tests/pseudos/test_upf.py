@@ -8,7 +8,7 @@ import pytest
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
 from aiida_dfpt_krylov.engine.pseudos.radial import BesselTransform
-from tests.pseudos.upf_writer import ATOM_RADIUS, CORE_RADIUS, upf_text
+from tests.pseudos.upf_writer import ATOM_RADIUS, CORE_RADIUS, upf_text, write_upf
 
 Q = np.concatenate([[0.0], np.random.default_rng(0).uniform(0.01, 15, 200)])
 
@@ -103,6 +103,42 @@ def test_functional_is_recognised(load, version, words, functional):
 def test_refusals_name_the_cause(load, version, header, cause):
     with pytest.raises(InputError, match=cause):
         load(upf_text(version=version, **header))
+
+
+def with_section(text, tag, change):
+    def replaced(match):
+        return match[1] + " ".join(change(match[2].split())) + "\n"
+
+    return re.sub(rf"(<{re.escape(tag)} [^>]*>)([^<]*)", replaced, text)
+
+
+@pytest.mark.parametrize(
+    ("tag", "change", "cause"),
+    [
+        ("PP_BETA.2", lambda words: ["0.0"] * len(words), "projector 2 holds zeros"),
+        ("PP_BETA.3", lambda words: words[::-1][:1] + ["1e-3", "7.0"] + words[3:], "projector 3 holds zeros or stray"),
+        ("PP_CHI.1", lambda words: ["NaN", *words[1:]], "PP_CHI holds a value that is not finite"),
+        ("PP_CHI.1", lambda words: words[:-8], "PP_CHI holds 1192 values where 1200"),
+    ],
+)
+def test_arrays_that_are_not_whole_are_refused(load, tag, change, cause):
+    text = upf_text(orbitals=[(1, 2, 1.8)], generated="Generated using ONCVPSP code")
+    assert load(text).orbitals
+    with pytest.raises(InputError, match=cause):
+        load(with_section(text, tag, change))
+
+
+def test_the_radial_cutoff_ends_the_local_potential_alone(tmp_path):
+    clean = write_upf(tmp_path / "clean.upf", orbitals=[(1, 2, 3.0)])
+    noisy = write_upf(tmp_path / "noisy.upf", orbitals=[(1, 2, 3.0)], tail_noise=1e-5)
+    exact, long = load_pseudopotential("Si", clean), load_pseudopotential("Si", noisy)
+    short = load_pseudopotential("Si", noisy, 5.99)
+    shell = 4 * np.pi / 3 * (10**3 - 6.5**3)
+    assert long.local(Q[:1]) - exact.local(Q[:1]) == pytest.approx(1e-5 * shell, rel=0.01)
+    assert short.local(Q) == pytest.approx(exact.local(Q), abs=1e-9)
+    assert np.array_equal(short.orbitals[0].form_factor(Q), exact.orbitals[0].form_factor(Q))
+    with pytest.raises(InputError, match="not yet that of a point charge"):
+        load_pseudopotential("Si", clean, 1.0)
 
 
 def test_wrong_files_are_refused(load, tmp_path):

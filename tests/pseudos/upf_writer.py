@@ -34,10 +34,21 @@ def gaussian_density(charge, radius, r):
     return charge * np.exp(-(r**2) / (2 * radius**2)) / (2 * np.pi * radius**2) ** 1.5
 
 
-def upf_text(element="Si", name="GTH-PADE", *, version=2, core_charge=0.0, logarithmic=False, orbitals=(), **header):
+def upf_text(
+    element="Si",
+    name="GTH-PADE",
+    *,
+    version=2,
+    core_charge=0.0,
+    logarithmic=False,
+    orbitals=(),
+    tail_noise=0.0,
+    **header,
+):
     """The text of the file. `header` replaces attributes of the version 2 header; version 1 uses those it has.
 
     `orbitals` are (l, occupation, radius) of shells r^l exp(-r^2 / 2 radius^2), which are written unnormalised.
+    `tail_noise` is added to the local potential beyond 6.5 bohr.
     """
     gth = load_pseudopotential(element, name)
     if logarithmic:
@@ -67,7 +78,7 @@ def upf_text(element="Si", name="GTH-PADE", *, version=2, core_charge=0.0, logar
         _header_v1(header) if version == 1 else f"<PP_HEADER\n{_attributes(header)}/>\n",
         _section("PP_MESH", _section("PP_R", _columns(r)) + _section("PP_RAB", _columns(jacobian))),
         _section("PP_NLCC", _columns(gaussian_density(core_charge, CORE_RADIUS, r))) if core_charge else "",
-        _section("PP_LOCAL", _columns(2 * gth_local(gth, r))),
+        _section("PP_LOCAL", _columns(2 * (gth_local(gth, r) + tail_noise * (r > 6.5)))),
         _section("PP_NONLOCAL", (_nonlocal_v1 if version == 1 else _nonlocal_v2)(r, projectors, coupling, reach)),
         _section("PP_PSWFC", _orbitals(r, orbitals, version)),
         _section("PP_RHOATOM", _columns(4 * np.pi * r**2 * gaussian_density(gth.valence, ATOM_RADIUS, r))),

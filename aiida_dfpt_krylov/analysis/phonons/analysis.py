@@ -69,7 +69,8 @@ def from_qmesh(
         periodic = in_real_space(hermitian(constants), qmesh) * (len(centrings) + 1)
         model = Interpolation(crystal, moments, qmesh, periodic, polar, symmetry, centrings)
         constants[~held] = model.constants(crystal, all_q[~held])
-    return _analyse(crystal, moments, qmesh, constants, computed_q, computed, dielectric, symmetry, grid_pinning)
+    rest = dielectric, symmetry, grid_pinning, model if centrings else None
+    return _analyse(crystal, moments, qmesh, constants, computed_q, computed, *rest)
 
 
 def from_supercell(
@@ -103,8 +104,12 @@ def _analyse(
     dielectric: Mapping[str, Any] | None,
     symmetry: bool,
     grid_pinning: np.ndarray | None,
+    of_computed: Interpolation | None = None,
 ) -> PhononAnalysis:
-    """`constants` cover the whole mesh. `computed` are the raw ones at the irreducible `qpoints`."""
+    """`constants` cover the whole mesh. `computed` are the raw ones at the irreducible `qpoints`.
+
+    `of_computed` is the model on the supercell that was computed, if that is smaller than the mesh's.
+    """
     masses, linked, all_points = structure.masses_amu, contacts(structure), mesh_points(mesh) / mesh
     at_computed = flat_index(qpoints * mesh, mesh)
     polar = dielectric_analysis(structure, dielectric, constants[0]) if dielectric else {}
@@ -129,6 +134,8 @@ def _analyse(
     model = SheetInterpolation(structure, sheet) if sheet else phonopy
     zone_arrays, zone_q, zone_thz = model.sample_zone()
     arrays |= model.bands() | zone_arrays
+    if linked.dimensionality:
+        arrays["band_outer_shell_thz"] = (of_computed or phonopy).outer_shell_shifts(arrays["band_qpoints"])
     all_q = np.vstack([qpoints, arrays["band_qpoints"], zone_q])
     all_thz = np.vstack([corrected_thz, arrays["band_frequencies_thz"], zone_thz])
     # The rounding lets a computed q win over the same q on the interpolated path.

@@ -1,13 +1,11 @@
 """Warnings on phonons that should not be trusted."""
 
 from collections.abc import Mapping, Sequence
-from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU
 from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -126,17 +124,6 @@ def stability_notices(lowest_computed_thz: float, lowest_thz: float, softest_q: 
     if lowest_computed_thz > UNSTABLE_BELOW_THZ:
         text += " Every computed q is stable, so this may come from the interpolation: check on a finer mesh."
     return [Notice("dynamically_unstable", text)]
-
-
-def between_mesh_points(structure: Structure, mesh: CentredMesh, points: np.ndarray) -> list[int]:
-    """The two `points` where an interpolation should be worst: farthest from the mesh, beside Gamma and elsewhere."""
-    steps = np.array(list(product((0, -1, 1), repeat=3)))
-    around = (np.rint(points * mesh.sizes)[:, None] + steps) / mesh.sizes
-    apart = np.linalg.norm((around - points[:, None]) * mesh.sizes, axis=2).round(8)
-    nearest = around[np.arange(len(points)), np.where(mesh.holds(around), apart, np.inf).argmin(axis=1)]
-    gaps = np.linalg.norm((points - nearest) @ np.linalg.inv(structure.cell_bohr).T, axis=1).round(8)
-    beside_gamma = ~(nearest % 1).any(axis=1)
-    return list(dict.fromkeys(int(np.argmax(gaps * side)) for side in (beside_gamma, ~beside_gamma) if gaps @ side))
 
 
 def stability_within_error(structure: Structure, phonons: Mapping[str, Any], error_thz: float) -> dict[str, Any]:

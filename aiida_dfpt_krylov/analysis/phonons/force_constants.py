@@ -14,6 +14,9 @@ from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HART
 
 from .symmetry import Operation, flat_index, mesh_points
 
+ROUND_OFF_THZ = 1e-4
+_SOFTEST_SHARE = 0.03
+
 
 def unfold_qpoints(
     group: list[Operation],
@@ -106,7 +109,19 @@ def dynamical_matrices(constants: np.ndarray, masses_amu: Sequence[float]) -> np
 
 def to_thz(eigenvalues: np.ndarray) -> np.ndarray:
     """Frequencies from the eigenvalues of a dynamical matrix; imaginary ones are negative."""
-    return np.sign(eigenvalues) * np.sqrt(np.abs(eigenvalues)) * THZ_PER_HARTREE
+    return without_noise(np.sign(eigenvalues) * np.sqrt(np.abs(eigenvalues)) * THZ_PER_HARTREE)
+
+
+def without_noise(frequencies_thz: np.ndarray) -> np.ndarray:
+    """The root turns round-off in a zero eigenvalue into a small frequency, which may be imaginary."""
+    return np.where(np.abs(frequencies_thz) < ROUND_OFF_THZ, 0.0, frequencies_thz)
+
+
+def frequency_errors(frequencies_thz: np.ndarray, errors_of_squares: np.ndarray) -> np.ndarray:
+    """A mode near zero is judged by the change of its square, as if it had a small share of the highest frequency."""
+    sizes = np.abs(frequencies_thz)
+    sizes = np.maximum(sizes, _SOFTEST_SHARE * sizes.max())
+    return np.sqrt(sizes**2 + np.abs(errors_of_squares)) - sizes
 
 
 def frequencies_thz(constants: np.ndarray, masses_amu: Sequence[float]) -> np.ndarray:

@@ -13,6 +13,8 @@ from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, ELECTRON_MASSES_PE
 from aiida_dfpt_krylov.structures.geometry import short_cell
 from aiida_dfpt_krylov.structures.structure import Structure
 
+from .force_constants import without_noise
+from .outer_shell import outer_shell_shifts
 from .symmetry import Centrings, Moments, flat_index, kinds, operations
 
 BAND_POINTS = 400
@@ -95,10 +97,15 @@ class Interpolation:
         return {
             "band_distances": np.concatenate(distances),
             "band_qpoints": np.concatenate(qpoints) @ self._given_vectors.T,
-            "band_frequencies_thz": np.concatenate(frequencies),
+            "band_frequencies_thz": without_noise(np.concatenate(frequencies)),
             "band_tick_distances": ticks,
             "band_tick_labels": np.array(path.tick_labels()),
         }
+
+    def outer_shell_shifts(self, qpoints: np.ndarray) -> np.ndarray:
+        """For each q, the most that the farthest force constants move a frequency, in THz."""
+        own = qpoints @ np.linalg.inv(self._given_vectors.T)
+        return outer_shell_shifts(self._phonopy, own - np.rint(own))
 
     def sample_zone(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """The density of states and thermal properties, with the q and frequencies that they come from."""
@@ -118,7 +125,7 @@ class Interpolation:
         names = ("temperatures_k", "free_energy_kj_mol", "entropy_j_k_mol", "heat_capacity_j_k_mol")
         arrays: dict[str, Any] = {"dos_frequencies_thz": dos.frequency_points, "dos_states_per_thz": dos.dos}
         arrays |= zip(names, thermal.thermal_properties, strict=True)
-        return arrays, mesh.qpoints @ self._given_vectors.T, mesh.frequencies
+        return arrays, mesh.qpoints @ self._given_vectors.T, without_noise(mesh.frequencies)
 
     def _zone_mesh(self) -> Any:
         from phonopy.phonon.mesh import Mesh

@@ -1,6 +1,7 @@
 """Second derivatives of the energy by a strain and by another strain, a displacement or an electric field."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,12 @@ from ..response.problem import DysonProblem
 from ..response.strain import StrainDifferences, StrainedCell, Strains
 from ..response.tensors import LENGTHS, components_of, tensor_representation
 from ..response.two_grid import solve_on_two_levels
+from ..scf.ground_state import GroundState
 from .forces import dyson_correction, gradient_change, sternheimer_correction
+
+_WIDER_SMEARING = 1.4
+_FEW_STATES = 1e-3
+"""In Ha/bohr^3. A smaller sum, as in a semimetal, holds too little of the stiffness for its noise to count fully."""
 
 
 class StrainDerivatives(NamedTuple):
@@ -87,6 +93,28 @@ def strain_derivatives(
     to_voigt = patterns.real.T * LENGTHS
     elastic = to_voigt.T @ (frozen.stress + energy / problem.basis.volume) @ to_voigt
     return StrainDerivatives((elastic + elastic.T) / 2, -(frozen.gradient + gradient) @ to_voigt)
+
+
+def fermi_surface_noise(state: GroundState) -> float:
+    """How badly the k mesh samples the Fermi surface's part of a metal's shear constants, as a fraction of that part.
+
+    A shear moves electrons between parts of the Fermi surface, which softens the crystal by the sum of f' D^2. That
+    term is the slowest to converge in k, and its noise dies fast as the smearing widens. So its change with a wider
+    smearing measures the noise. The kinetic energy gives the deformation potential D its shape, though not its size.
+    """
+    system, filling, sums = state.system, state.filling, np.zeros((2, 6, 6))
+    if filling.counts:
+        return 0.0
+    wider = replace(filling, temperature=_WIDER_SMEARING * filling.temperature)
+    for weight, _, bands in system.team.shelf.each(state.my_bands()):
+        near = np.abs(bands.energies - filling.fermi_level) < 4 * wider.temperature
+        vectors, energies = bands.waves.vectors, bands.energies[near]
+        squares = np.einsum("ng,gi,gj->nij", np.abs(bands.orbitals[near]) ** 2, vectors, vectors)
+        shears = components_of(squares - np.trace(squares, axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3)
+        sums += [weight * (shears * one.slopes(energies)) @ shears.T for one in (filling, wider)]
+    representation = tensor_representation(system.symmetry, np.eye(6))
+    own, wide = (symmetrize_block(system.symmetry, total, representation) for total in system.team.sum(sums))
+    return float(np.abs(own - wide).max() / max(np.abs(wide).max(), _FEW_STATES * system.crystal.volume))
 
 
 def clamped_piezoelectric(problem: DysonProblem, fields: Solution) -> np.ndarray:

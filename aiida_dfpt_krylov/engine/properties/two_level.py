@@ -72,6 +72,8 @@ class SolvedQ(NamedTuple):
     correction: float
     """The most that the correction for the residual moved a frequency, in Hartree."""
     neighbour: Neighbour
+    window_change: np.ndarray
+    """The part of `constants` that the dense mesh adds to that of the Sternheimer equations."""
 
 
 class TwoLevelPhonons:
@@ -150,7 +152,8 @@ class TwoLevelPhonons:
                 f"The response at q = {q.round(4).tolist()} did not settle in {_MOST_PASSES} passes over its k mesh. "
                 "Set response.two_level to false, which solves it on the ground state's mesh alone."
             )
-        return SolvedQ(constants, CompactPotential.of(problem, screening.block, screening.potential), moved, neighbour)
+        potential = CompactPotential.of(problem, screening.block, screening.potential)
+        return SolvedQ(constants, potential, moved, neighbour, screening.cartesian(screening.window_change))
 
 
 def _filled(state: GroundState, filling: Filling) -> GroundState:

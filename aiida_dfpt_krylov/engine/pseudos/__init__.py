@@ -6,16 +6,19 @@ from pathlib import Path
 from ..errors import InputError
 from .base import Channel, Pseudopotential
 from .gth_table import default_name, is_gth_name, load_gth
-from .upf import Upf
-from .upf_format import parse_upf
+from .upf import INTEGRATION_RADIUS, Upf
+from .upf_format import RadialData, parse_upf
 
 __all__ = ["Channel", "Pseudopotential", "default_name", "functional_warning", "is_gth_name", "load_pseudopotential"]
 
 MAX_FILE_MIB = 32
 
 
-def load_pseudopotential(element: str, source: str) -> Pseudopotential:
-    """The pseudopotential that a CP2K name such as `GTH-PBE-q3`, or the path of a UPF file, stands for."""
+def load_pseudopotential(element: str, source: str, radial_cutoff_bohr: float | None = None) -> Pseudopotential:
+    """The pseudopotential that a CP2K name such as `GTH-PBE-q3`, or the path of a UPF file, stands for.
+
+    `radial_cutoff_bohr` ends the integrals of a file's local potential. GTH's are analytic.
+    """
     if is_gth_name(source):
         return load_gth(element, source)
     path = Path(source)
@@ -30,7 +33,7 @@ def load_pseudopotential(element: str, source: str) -> Pseudopotential:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the pseudopotential '{source}': {error.strerror}. Check the path.") from error
-    pseudo = _load_upf(path.name, content)
+    pseudo = _load_upf(path.name, content, radial_cutoff_bohr or INTEGRATION_RADIUS)
     if pseudo.element != element:
         raise InputError(f"'{path.name}' is a pseudopotential for {pseudo.element}. Give one for {element}.")
     return pseudo
@@ -47,5 +50,10 @@ def functional_warning(pseudo: Pseudopotential, functional: str) -> str | None:
 
 
 @lru_cache(maxsize=128)
-def _load_upf(name: str, content: bytes) -> Upf:
-    return Upf(name, parse_upf(name, content))
+def _load_upf(name: str, content: bytes, local_radius: float) -> Upf:
+    return Upf(name, _parsed(name, content), local_radius)
+
+
+@lru_cache(maxsize=128)
+def _parsed(name: str, content: bytes) -> RadialData:
+    return parse_upf(name, content)

@@ -3,27 +3,37 @@
 import numpy as np
 from scipy.special import erf
 
+from ..errors import InputError
 from .base import AtomicOrbital, Channel, Pseudopotential
 from .radial import ZERO_WAVE_NUMBER, BesselTransform, screened_coulomb, simpson_weights
 from .upf_format import RadialData
 
 INTEGRATION_RADIUS = 10.0
 """In bohr. Further out a file holds only noise about -Z/r, which r^2 would amplify. Quantum ESPRESSO stops here too."""
+_LARGEST_CHARGE_CUT_OFF = 0.01
 
 
 class Upf(Pseudopotential):
-    def __init__(self, name: str, data: RadialData) -> None:
+    def __init__(self, name: str, data: RadialData, local_radius: float = INTEGRATION_RADIUS) -> None:
+        """The integrals of the local potential end at `local_radius`, beyond which it is taken to be -Z/r."""
         self.name, self.element, self.valence, self.functional = name, data.element, data.valence, data.functional
 
-        inside = slice(int(np.searchsorted(data.r, INTEGRATION_RADIUS, side="right")) + 1)
-        r, weights = data.r[inside], simpson_weights(data.jacobian[inside])
+        near, r, weights = _mesh_within(data, local_radius)
+        r_times_local = r * data.local[near]
+        if local_radius < INTEGRATION_RADIUS and abs(r_times_local[-1] + data.valence) > _LARGEST_CHARGE_CUT_OFF:
+            raise InputError(
+                f"At {local_radius:g} bohr the local potential of '{name}' is not yet that of a point charge. "
+                "Raise model.radial_cutoff_bohr."
+            )
+        short_range = 4 * np.pi * r * (r_times_local + data.valence * erf(r))
+        self._short_range = BesselTransform(r, (weights * short_range)[None], [0])
+        self._local_at_zero = 4 * np.pi * weights @ (r * (r_times_local + data.valence))
+
+        inside, r, weights = _mesh_within(data, INTEGRATION_RADIUS)
 
         def spherical(shell_values: np.ndarray) -> BesselTransform:
             return BesselTransform(r, (weights * shell_values)[None], [0])
 
-        r_times_local = r * data.local[inside]
-        self._short_range = spherical(4 * np.pi * r * (r_times_local + data.valence * erf(r)))
-        self._local_at_zero = 4 * np.pi * weights @ (r * (r_times_local + data.valence))
         self._core = None if data.core is None else spherical(4 * np.pi * r**2 * data.core[inside])
         self._atom = spherical(data.shell_density[inside]) if data.shell_density.any() else None
 
@@ -55,3 +65,9 @@ class Upf(Pseudopotential):
 
     def valence_density(self, q: np.ndarray) -> np.ndarray | None:
         return None if self._atom is None else self._atom(q)[0]
+
+
+def _mesh_within(data: RadialData, radius: float) -> tuple[slice, np.ndarray, np.ndarray]:
+    """The points up to the first past `radius`, their radii and their weights."""
+    inside = slice(int(np.searchsorted(data.r, radius, side="right")) + 1)
+    return inside, data.r[inside], simpson_weights(data.jacobian[inside])

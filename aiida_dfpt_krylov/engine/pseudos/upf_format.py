@@ -107,6 +107,7 @@ def _read(text: str) -> RadialData:
     projectors = np.zeros((count, max([MIN_MESH_SIZE, *map(len, functions)])))
     for row, function in zip(projectors, functions, strict=True):
         row[: len(function)] = function
+    _check_projectors(projectors**2 @ jacobian[: projectors.shape[1]], coupling, header.get("GENERATED", ""))
     return RadialData(
         element=header["ELEMENT"].capitalize(),
         valence=valence,
@@ -123,28 +124,39 @@ def _read(text: str) -> RadialData:
     )
 
 
+def _check_projectors(norms: np.ndarray, coupling: np.ndarray, generator: str) -> None:
+    """Older versions of ONCVPSP wrote zeros or stray memory for the third projector of a channel."""
+    is_lost = coupling.any(axis=1) & (norms < 1e-30)
+    is_normalised = np.abs(norms - 1) < 0.02
+    if "ONCVPSP" in generator and 2 * is_normalised.sum() > len(norms):
+        is_lost |= coupling.any(axis=1) & ~is_normalised
+    if is_lost.any():
+        raise _Damaged(
+            f"projector {is_lost.argmax() + 1} holds zeros or stray numbers, as in some files of PseudoDojo 0.5 "
+            "(0.5.1 mends those)"
+        )
+
+
 def _orbitals(text: str, size: int, version_2: bool) -> tuple[tuple[str, int, float, np.ndarray], ...]:
-    """The pseudo-atom's orbitals. Only a Hubbard U needs them, so a missing or damaged PP_PSWFC is no error."""
-    try:
-        body = _section(text, "PP_PSWFC").body
-        if version_2:
-            sections = [_section(body, tag) for tag in re.findall(r"<(PP_CHI\.\d+)", body)]
-            shells = [
-                (*(one.attributes.get(key, "") for key in ("LABEL", "L", "OCCUPATION")), one.body) for one in sections
-            ]
-        else:
-            _, *parts = re.split(r"(?m)^[ \t]*(\S+)[ \t]+(\d)[ \t]+(\S+)[ \t]+WAVEFUNCTION.*$", body)
-            shells = [tuple(parts[start : start + 4]) for start in range(0, len(parts), 4)]
-        found = [
-            (
-                label.lower(),
-                _angular_momentum(ell),
-                float(_numbers(filling, "PP_CHI", 1)[0]),
-                _numbers(values, "PP_CHI", size),
-            )
-            for label, ell, filling, values in shells
+    """The pseudo-atom's bound orbitals. Only a Hubbard U needs them, so a file may have none."""
+    if "<PP_PSWFC" not in text:
+        return ()
+    body = _section(text, "PP_PSWFC").body
+    if version_2:
+        sections = [_section(body, tag) for tag in re.findall(r"<(PP_CHI\.\d+)", body)]
+        shells = [
+            (*(one.attributes.get(key, "") for key in ("LABEL", "L", "OCCUPATION")), one.body) for one in sections
         ]
-    except (_Damaged, _Unsupported):
+    else:
+        _, *parts = re.split(r"(?m)^[ \t]*(\S+)[ \t]+(\d)[ \t]+(\S+)[ \t]+WAVEFUNCTION.*$", body)
+        shells = [tuple(parts[start : start + 4]) for start in range(0, len(parts), 4)]
+    orbitals = [_numbers(shell[3], "PP_CHI", size) for shell in shells]
+    try:
+        found = [
+            (label.lower(), _angular_momentum(ell), float(_numbers(filling, "PP_CHI", 1)[0]), orbital)
+            for (label, ell, filling, _), orbital in zip(shells, orbitals, strict=True)
+        ]
+    except (_Damaged, _Unsupported):  # Converters often leave these attributes out.
         return ()
     return tuple(shell for shell in found if shell[2] >= 0 and shell[3].any())  # a negative occupation: unbound
 

@@ -38,6 +38,8 @@ class Screening:
         self.potential = np.zeros_like(self.density)
         self._residual = self.density[:0]
         self._frozen, self._counted_twice = np.zeros((2, len(self.block), len(self.block)), complex)
+        self.window_change = np.zeros_like(self._frozen)
+        """What the windows added to the second derivatives in the last pass."""
         self._mixers = [Anderson(8, basis.at_gamma, 1e-2, problem.chi0.dtype) for _ in self.parts]
 
     def cartesian(self, matrix: np.ndarray) -> np.ndarray:
@@ -67,7 +69,9 @@ class Screening:
         self._residual = np.subtract(output.density, self.density, out=output.density)
         if windows:
             chi0, added = problem.chi0, np.zeros_like(self.density)
-            energies += sum(one(chi0.basis, problem.group, self.block, self.potential, added) for one in windows)
+            sums = [one(chi0.basis, problem.group, self.block, self.potential, added) for one in windows]
+            self.window_change = np.sum(sums, axis=0)
+            energies += self.window_change
             added = chi0.symmetrizer(problem.system.team.sum(added), self.block.representation)
             self._residual += chi0.conserve_charge(added)[0]
         residual, size = (float(problem.basis.grid_norms(fields).max()) for fields in (self._residual, self.potential))

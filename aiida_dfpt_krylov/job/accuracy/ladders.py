@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aiida_dfpt_krylov.job.protocol.q_meshes import finer_q_mesh
 from aiida_dfpt_krylov.job.protocol.sampling import mesh_range, symmetric_meshes
+from aiida_dfpt_krylov.job.protocol.values import Values, shared_values
 from aiida_dfpt_krylov.job.settings.job import K_MESH_KEYS, Settings
-from aiida_dfpt_krylov.job.tasks.measures import Ladder
+from aiida_dfpt_krylov.job.tasks.phonons import Phonons
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
@@ -18,7 +20,17 @@ _SHORTEST_RANGE_BOHR = 18.0
 """On a coarser mesh the density is so poor that a gap may close."""
 _CUTOFF_FACTOR = 1.25
 _FIELD_FACTOR = 4.0
-_TOLERANCE_FACTOR = 10.0
+_TOLERANCE_FACTOR = 3.0
+"""The errors are of second order in the residuals."""
+_RANGES_ON_TWO_LEVELS = (
+    "insulator_phonon_decay_lengths",
+    "insulator_sternheimer_spacings",
+    "metal_phonon_range_angstrom",
+    "simple_metal_phonon_range_angstrom",
+    "metal_window_range_angstrom",
+    "metal_sternheimer_spacings",
+)
+_TOLERANCES_ON_TWO_LEVELS = ("largest_correction_thz", "coarse_k_error", "metal_coarse_k_error")
 
 
 class Rungs(NamedTuple):
@@ -39,7 +51,7 @@ class Rungs(NamedTuple):
         return "".join(f"_{name}_{'up' if n > 0 else 'down'}{abs(n)}" for name, n in self._asdict().items() if n)
 
 
-def stated_sources(settings: Settings, ladder: Ladder | None) -> list[str]:
+def stated_sources(settings: Settings) -> list[str]:
     """The sources of error whose settings the job fixes. They are neither changed nor estimated."""
     stated = settings.stated or {}
     basis, response = stated.get("basis", {}).keys(), stated.get("response", {}).keys()
@@ -47,26 +59,13 @@ def stated_sources(settings: Settings, ladder: Ladder | None) -> list[str]:
         "k_mesh": basis & K_MESH_KEYS,
         "field_k_mesh": "field_k_error" in response,
         "cutoff": basis & {"ecut_ha", "fft_size"},
-        "q_mesh": ladder and ladder.is_stated(settings),
+        "q_mesh": any(stated.get("phonons", {}).get(route) for route in ("qmesh", "supercell")),
         "solver": "tolerance" in response or "tolerance" in stated.get(settings.task, {}),
     }
     return [source for source, fixed in is_fixed.items() if fixed]
 
 
-def open_sources(settings: Settings, ladder: Ladder | None) -> list[str]:
-    """The sources of error that this run has and may refine."""
-    is_periodic = not vacuum_axes(settings.structure).all()
-    exists = {
-        "k_mesh": is_periodic,
-        "field_k_mesh": settings.response and settings.response.field_k_error,
-        "cutoff": True,
-        "q_mesh": is_periodic and ladder and ladder.mesh(settings),
-        "solver": True,
-    }
-    return [source for source, there in exists.items() if there and source not in stated_sources(settings, ladder)]
-
-
-def on_rungs(base: Settings, rungs: Rungs, ladder: Ladder | None) -> Settings:
+def on_rungs(base: Settings, rungs: Rungs) -> Settings:
     """The settings on these rungs, but for the solver's, which `tolerance_on` applies to each step."""
     assert base.response is not None
     cutoff = round(base.basis.ecut_ha * _CUTOFF_FACTOR**rungs.cutoff, 1) if rungs.cutoff else None
@@ -77,8 +76,15 @@ def on_rungs(base: Settings, rungs: Rungs, ladder: Ladder | None) -> Settings:
         model=base.model.changed(temperature_ha=base.model.temperature_ha * 2**rungs.smearing),
     )
     for _ in range(rungs.q_mesh):
-        settings = ladder.finer(settings) if ladder else settings
+        finer = finer_q_mesh(settings.structure, shared_values(settings.protocol), dict(settings)["phonons"].mesh)
+        settings = settings.changed(phonons=Phonons.on(finer))
     return settings
+
+
+def protocol_on(protocol: Values, rungs: Rungs) -> Values:
+    """Phonons on two levels choose their own k meshes, from these values."""
+    ranges = {key: protocol[key] * _RANGE_FACTOR**rungs.k_mesh for key in _RANGES_ON_TWO_LEVELS}
+    return {**protocol, **ranges, **{key: tolerance_on(protocol[key], rungs) for key in _TOLERANCES_ON_TWO_LEVELS}}
 
 
 def tolerance_on(tolerance: float, rungs: Rungs) -> float:

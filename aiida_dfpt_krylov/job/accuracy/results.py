@@ -1,42 +1,63 @@
-"""What a run with `accuracy` says of its errors."""
+"""What a run says of its errors."""
 
 from typing import Any
 
+from aiida_dfpt_krylov.job.accuracy.estimates import Parts, error_parts, totals
 from aiida_dfpt_krylov.job.accuracy.ladders import stated_sources
 from aiida_dfpt_krylov.job.accuracy.refinement import Refinement
 from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.settings.job import Settings
+from aiida_dfpt_krylov.job.tasks.task import Run
 from aiida_dfpt_krylov.notices import Notice
 
 
-def with_errors(refinement: Refinement) -> TaskResult:
-    """The result of the refinement's final run, with its errors."""
+def with_errors(result: TaskResult, judged: Run[Any]) -> TaskResult:
+    """The result of a run without `accuracy`, with the errors of `judged`."""
+    return _stating(result, judged.settings, error_parts(judged))
+
+
+def with_refinement(refinement: Refinement) -> TaskResult:
+    """The result of the refinement's final run, with its errors and whether they meet the targets."""
     assert refinement.final is not None
-    settings, errors, parts = refinement.final.settings, refinement.errors(), refinement.parts
-    missed, notices = [key for key, error in errors.items() if error > refinement.targets[key]], []
+    settings, parts, targets = refinement.final.settings, refinement.parts, refinement.targets
+    errors, notices = totals(parts), []
+    missed = [key for key, target in targets.items() if errors.get(key, 0.0) > target]
     for key in missed:
-        source = max(parts, key=lambda source: parts[source].get(key, 0.0))
+        source = max(parts[key], key=lambda source: parts[key][source])
         text = (
-            f"The error in {key} is {errors[key]:.2g}, above the target of {refinement.targets[key]:g}, after "
+            f"The error in {key} is {errors[key]:.2g}, above the target of {targets[key]:g}, after "
             f"{refinement.refinements} refinement(s). Most of it is from the {source.replace('_', ' ')}. "
             "Raise accuracy.max_refinements."
         )
         notices.append(Notice("accuracy_missed", text))
-    if fixed := stated_sources(settings, refinement.ladder):
+    if unmeasured := [key for key in targets if key not in errors]:
+        text = (
+            f"No error was estimated for accuracy.{' and '.join(unmeasured)}: this run has no such quantity, or the "
+            "job fixes every setting that it depends on."
+        )
+        notices.append(Notice("accuracy_not_measured", text))
+    if fixed := stated_sources(settings):
         names = " and ".join(source.replace("_", " ") for source in fixed)
         notices.append(Notice("errors_incomplete", f"The errors leave out that of the {names}, which the job fixes."))
     chosen = {"ecut_ha": settings.basis.ecut_ha, "kpoints": list(settings.basis.kpoints)}
-    chosen |= refinement.ladder.mesh(settings) if refinement.ladder else {}
+    if phonons := dict(settings).get("phonons"):
+        chosen |= phonons.model_dump(mode="json", include={"qmesh", "centrings"}, exclude_none=True)
     found: dict[str, Any] = {
-        "errors": errors,
-        "error_parts": {key: {source: part[key] for source, part in parts.items() if key in part} for key in errors},
-        "errors_leave_out": fixed,
-        "accuracy_met": not missed,
+        "accuracy_met": not missed if len(unmeasured) < len(targets) else None,
         "refinements": refinement.refinements,
         "refined_settings": chosen,
     }
     if refinement.smearing_effect:
         found["smearing_effect"] = refinement.smearing_effect
-    result = refinement.final.result.extended(found, notices=notices)
-    for key, error in errors.items():
-        result = refinement.measures[key].judge(settings, result, error)
-    return result
+    return _stating(refinement.final.result.extended(found, notices=notices), settings, parts)
+
+
+def _stating(result: TaskResult, settings: Settings, parts: Parts) -> TaskResult:
+    errors = totals(parts)
+    result = result.extended({"errors": errors, "error_parts": parts, "errors_leave_out": stated_sources(settings)})
+    if "dynamically_stable" not in result.results or "frequency_thz" not in errors:
+        return result
+    from aiida_dfpt_krylov.analysis.phonons.doubts import stability_within_error
+
+    phonons = result.results | result.arrays
+    return result.extended(stability_within_error(settings.structure, phonons, errors["frequency_thz"]))

@@ -20,8 +20,11 @@ from aiida_dfpt_krylov.job.execution.request import Request
 
 
 def input_crystal(request: Request) -> Crystal:
-    structure = request.structure
-    pseudos = {element: load_pseudopotential(element, request.model.pseudos[element]) for element in structure.elements}
+    structure, model = request.structure, request.model
+    pseudos = {
+        element: load_pseudopotential(element, model.pseudos[element], model.radial_cutoff_of(element))
+        for element in structure.elements
+    }
     moments = np.array(request.model.magnetic_moments or [0.0] * len(structure.symbols), float)
     atoms = tuple(pseudos[symbol] for symbol in structure.symbols)
     return Crystal(structure.cell_bohr, np.array(structure.scaled_positions, float), atoms, moments)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.accuracy.results import with_errors
+from aiida_dfpt_krylov.job.accuracy.results import with_errors, with_refinement
 from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY, Identity
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
 from aiida_dfpt_krylov.job.planning.plan import Plan
@@ -26,11 +26,13 @@ def assemble(settings: Settings, outcomes: Outcomes) -> TaskResult:
     try:
         if main.answer and (answer := outcomes.get(main.answer.name)):  # Even an unconverged one is worth showing.
             body = TaskResult(answer.results, answer.arrays)
+        elif error is None and planned.refinement:
+            body = with_refinement(planned.refinement)
         elif error is None:
-            body = with_errors(planned.refinement) if planned.refinement else main.result
+            body = with_errors(main.result, planned.judged) if planned.judged else main.result
     except InputError as refusal:
         status, error = Status.refused, str(refusal)
-    # What a coarse probe warns of is not true of the result.
+    # What a coarser run warns of is not true of the result.
     telling = [*planned.relaxations, *main.steps.values()] if planned.refinement and not error else planned.steps
     told = [dict(settings), *(outcomes[step.name].results for step in telling if step.name in outcomes), body.results]
     relaxed = relaxation_result(settings.structure, [outcomes.get(step.name) for step in planned.relaxations])

@@ -25,8 +25,6 @@ _SHARE_AFTER_A_START = 0.4
 """The share of its time that a step needs when it starts from the solution of an earlier one."""
 _GROWTH_IN_RELAXATION = 1.25
 """Memory is allowed for a cell that expands, and for the denser mesh of one that shrinks."""
-_COST_OF_ERROR_ESTIMATES = 2.0
-"""The cost of a run with `accuracy` in plain runs, if nothing has to be refined."""
 _WORTH_SAYING_SECONDS = 20
 _MOST_ATOMS_PRICED = 300
 _ENOUGH_GIB = 4096
@@ -71,7 +69,6 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
     counted |= dict(costs)
     estimate = _total(cost for _, cost in costs)
     estimate["memory_gib"] = max(estimate["memory_gib"], memory_gib)
-    estimate["cpu_seconds"] *= _COST_OF_ERROR_ESTIMATES if settings.accuracy else 1
     if settings.relax and settings.relax.cell:  # A step that grows still keeps within its aim, as far as it can.
         aim = max(memory_aim(step.request) for step in steps) / 2**30
         estimate["memory_gib"] = min(_GROWTH_IN_RELAXATION * estimate["memory_gib"], max(aim, estimate["memory_gib"]))

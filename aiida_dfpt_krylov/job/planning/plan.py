@@ -23,6 +23,8 @@ class Plan:
         self.main: Run[Any] = whole
         """The run of the task that the results come from."""
         self.refinement: Refinement | None = None
+        self.judged: Run[Any] | None = None
+        """The run whose errors a result without `accuracy` states. It has no step that `main` lacks."""
         self.refusal: InputError | None = None
         """Why the run cannot go on, if an outcome leads to a step that cannot be asked for."""
         try:
@@ -30,9 +32,11 @@ class Plan:
             start = whole.relaxations[-1] if whole.relaxations else None
             if settings.accuracy:
                 self.refinement = Refinement(whole, settings, start)
-                self.main = self.refinement.final or self.refinement.first
+                self.main = self.refinement.final or self.refinement.latest
             else:
                 self.main = whole.subrun(whole.task, settings, start=start)
+                if settings.states_errors and (task := whole.task.judged()):
+                    self.judged = self.main if task is whole.task else whole.subrun(task, settings, start=start)
         except InputError as error:
             self.refusal = error
         self.steps = list(dict.fromkeys(whole.steps.values()))

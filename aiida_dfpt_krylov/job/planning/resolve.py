@@ -12,6 +12,7 @@ from aiida_dfpt_krylov.job.protocol import tolerances
 from aiida_dfpt_krylov.job.protocol.meshes import k_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values, shared_values
 from aiida_dfpt_krylov.job.pseudos.tables import choose_pseudos
+from aiida_dfpt_krylov.job.pseudos.tails import tail_notices
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.settings.sections import Protocol
 from aiida_dfpt_krylov.job.tasks import TASKS
@@ -54,9 +55,11 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     basis["kpoints"] = k_mesh(job, structure, protocol, task.mesh_use(chosen))
     basis.setdefault("symmetry_beyond_grid", not states_basis and job.basis.get("symmetry", True))
     notices += [*_doubts(job, structure), *notices_in(chosen), *vacuum_notices(structure, model["two_dimensional"])]
+    notices += tail_notices(structure, files.sources, files.radial_cutoff_bohr)
+    model |= {"pseudos": files.sources, "radial_cutoff_bohr": files.radial_cutoff_bohr}
     return Settings.parse(
         {name: getattr(job, name) for name in ("task", "protocol", "supercell", "resources")}
-        | {"structure": structure, "model": model | {"pseudos": files.sources}, "basis": basis}
+        | {"structure": structure, "model": model, "basis": basis}
         | {"scf": scf | job.scf, **chosen, **_relaxation_and_accuracy(job, protocol)}
         | notice_keys(notices + files.notices)
     )
@@ -97,13 +100,15 @@ def _relaxation_and_accuracy(job: Job, protocol: Values) -> dict[str, Any]:
         found["relax"] = {key: protocol[f"relax_{key}"] for key in ("force_ha_bohr", "stress_gpa")} | job.relax
     if job.accuracy is not None:
         for key in job.accuracy.targets():
-            able = [name for name, task in TASKS.items() if any(one.key == key for one in task.measures())]
+            able = [name for name, task in TASKS.items() if key in getattr(task.judged(), "error_keys", ())]
             if job.task not in able:
                 choices = ", ".join(able)
                 raise InputError(f"task {job.task} estimates no accuracy.{key}; remove it, or choose one of {choices}")
         if prod(job.supercell) > 1:
             raise InputError("accuracy does not work with a supercell; remove `supercell`")
         found["accuracy"] = job.accuracy
+    if TASKS[job.task].judged() and (job.accuracy or not job.states_k_mesh):
+        found["states_errors"] = True
     stated = job.model_dump(mode="json", include={"basis", "response", *TASK_SECTIONS}, exclude_none=True)
     return found and found | {"stated": stated}
 

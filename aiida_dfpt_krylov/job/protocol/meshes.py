@@ -30,7 +30,7 @@ _RANGE_SLACK = 1.15
 class MeshUse(NamedTuple):
     """What a k mesh must be good enough for, and the q mesh that it had best be a multiple of."""
 
-    purpose: Literal["ground state", "dielectric", "phonons"] = "ground state"
+    purpose: Literal["ground state", "dielectric", "phonons", "elastic"] = "ground state"
     qmesh: Sequence[int] | None = None
 
 
@@ -73,7 +73,7 @@ def k_mesh(job: Job, structure: Structure, protocol: Values, use: MeshUse) -> li
     at_single_qpoints = use.purpose == "phonons" and gap and use.qmesh is None
     if spacing or use.purpose == "ground state" or at_single_qpoints or (use.purpose == "dielectric" and not gap):
         return mesh_with_spacing(structure, spacing or protocol["k_spacing_per_angstrom"])
-    return _phonon_k_mesh(structure, protocol, gap, job.supercell, use.qmesh)
+    return _phonon_k_mesh(structure, protocol, gap, job.supercell, use)
 
 
 def denser_basis(settings: Settings, protocol: Values, use: MeshUse, ground_state: Mapping[str, Any]) -> Basis | None:
@@ -86,19 +86,30 @@ def denser_basis(settings: Settings, protocol: Values, use: MeshUse, ground_stat
         found_direct_gap_ha(ground_state),
     )
     present = mesh_range(structure.cell_bohr, np.array(settings.basis.kpoints), (~vacuum_axes(structure)).tolist())
-    if _RANGE_SLACK * present >= phonon_range(structure, protocol, gap) and not missed_crossing:
+    if _RANGE_SLACK * present >= _range_for(use, structure, protocol, gap) and not missed_crossing:
         return None
-    return settings.basis.changed(kpoints=_phonon_k_mesh(structure, protocol, gap, settings.supercell, use.qmesh))
+    return settings.basis.changed(kpoints=_phonon_k_mesh(structure, protocol, gap, settings.supercell, use))
+
+
+def has_free_electrons(structure: Structure) -> bool:
+    return set(structure.elements) <= _SIMPLE_METALS
 
 
 def phonon_range(structure: Structure, protocol: Values, direct_gap_ha: float) -> float:
     """The range in bohr that the k mesh must resolve for force constants to converge."""
     if not direct_gap_ha:
         # A metal's range goes with its Fermi velocity over the smearing, and free electrons are the fastest.
-        free_electrons = set(structure.elements) <= _SIMPLE_METALS
+        free_electrons = has_free_electrons(structure)
         return protocol[f"{'simple_' * free_electrons}metal_phonon_range_angstrom"] / ANGSTROM_PER_BOHR
     # The limits are the decay rates of wide-gap and of narrow-gap crystals beyond which nothing was seen to change.
     return protocol["insulator_phonon_decay_lengths"] / float(np.clip(decay_rate(direct_gap_ha), 0.07, 0.19))
+
+
+def _range_for(use: MeshUse, structure: Structure, protocol: Values, direct_gap_ha: float) -> float:
+    """A shear is a phonon of endless wavelength, so it feels a metal's Fermi surface more than any q of a mesh."""
+    is_sheared_metal = use.purpose == "elastic" and not direct_gap_ha
+    factor = protocol["metal_elastic_range_factor"] if is_sheared_metal else 1
+    return factor * phonon_range(structure, protocol, direct_gap_ha)
 
 
 def _phonon_k_mesh(
@@ -106,9 +117,9 @@ def _phonon_k_mesh(
     protocol: Values,
     direct_gap_ha: float,
     supercell: Sequence[int],
-    qmesh: Sequence[int] | None,
+    use: MeshUse,
 ) -> list[int]:
-    needed_bohr = phonon_range(structure, protocol, direct_gap_ha)
+    needed_bohr, qmesh = _range_for(use, structure, protocol, direct_gap_ha), use.qmesh
     cell, turns, periodic = structure.cell_bohr, rotations(structure), (~vacuum_axes(structure)).tolist()
 
     def coarsest(step: np.ndarray | int) -> np.ndarray | None:

@@ -8,6 +8,7 @@ balanced:
   insulator_phonon_decay_lengths: 5.8
   metal_phonon_range_angstrom: 42
   simple_metal_phonon_range_angstrom: 66
+  metal_elastic_range_factor: 1.5
   q_spacing_per_angstrom: 0.55
   # On two levels, the q mesh and the k meshes are the smallest with these ranges.
   # At 13.5 angstrom, the bands of cubic SrTiO3 between the computed q are 0.3 THz further off than at 15.6.

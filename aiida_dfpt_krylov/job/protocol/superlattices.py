@@ -40,7 +40,7 @@ def smallest_mesh(
 
 def range_of(mesh: CentredMesh, cell: np.ndarray, periodic: Sequence[bool]) -> float:
     """The shortest vector of its supercell."""
-    return float(np.linalg.norm(_vectors(mesh, cell, periodic) @ cell, axis=1).min(initial=np.inf))
+    return float(np.linalg.norm(supercell_lattice(mesh, cell, periodic) @ cell, axis=1).min(initial=np.inf))
 
 
 def shifted(mesh: CentredMesh, cell: np.ndarray, rotations: np.ndarray, periodic: Sequence[bool]) -> CentredMesh:
@@ -49,7 +49,7 @@ def shifted(mesh: CentredMesh, cell: np.ndarray, rotations: np.ndarray, periodic
     The band edges, where an insulator's integrands peak, are usually at points of high symmetry. Then the errors from
     the vectors R of the supercell add up, unless a shift gives them alternating signs.
     """
-    vectors = _vectors(mesh, cell, periodic)
+    vectors = supercell_lattice(mesh, cell, periodic)
     lengths = np.linalg.norm(vectors @ cell, axis=1)
     weights = np.exp(-5 * lengths / lengths.min(initial=np.inf))
     halves = np.array(list(product(*(range(_MOST_LATTICE_POINTS if axis else 1) for axis in periodic)))) / 2
@@ -59,7 +59,7 @@ def shifted(mesh: CentredMesh, cell: np.ndarray, rotations: np.ndarray, periodic
     return replace(mesh, shift=tuple(halves[usable][errors.round(9).argmin()].tolist()))
 
 
-def _vectors(mesh: CentredMesh, cell: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
+def supercell_lattice(mesh: CentredMesh, cell: np.ndarray, periodic: Sequence[bool]) -> np.ndarray:
     """The nearer vectors of the supercell, in units of the cell's axes."""
     diagonal = np.vstack([np.zeros(3, int), supercell_vectors(cell, np.array(mesh.sizes), periodic)[0]]) * mesh.sizes
     return (np.vstack([np.zeros(3, int), *mesh.centrings])[:, None] + diagonal).reshape(-1, 3)[1:]

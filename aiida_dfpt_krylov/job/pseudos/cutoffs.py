@@ -36,15 +36,8 @@ def recommended_cutoff_ha(element: str, source: str, protocol: str) -> float | N
 @lru_cache(maxsize=128)
 def measure_cutoffs(pseudo: Pseudopotential) -> dict[str, float] | None:
     """The cutoff of each protocol in Hartree, or None if the pseudo-atom does not converge."""
-    from ase.data import atomic_numbers
-
-    electrons = (
-        pseudo.electrons
-        if isinstance(pseudo, Gth)
-        else valence_configuration(atomic_numbers[pseudo.element], pseudo.valence)
-    )
     for reference in REFERENCE_CUTOFFS_HA:
-        atom = PseudoAtom(pseudo, electrons, reference, tolerance=1e-3)
+        atom = _atom(pseudo, reference)
         # The errors are relative to the reference cutoff, so they are trusted only up to half of it.
         wave_numbers = np.arange(1, np.sqrt(reference), 0.02)
         errors = atom.energy_errors(wave_numbers**2 / 2) / pseudo.valence
@@ -54,6 +47,28 @@ def measure_cutoffs(pseudo: Pseudopotential) -> dict[str, float] | None:
                 for protocol, (threshold, margin) in CRITERIA.items()
             }
     return None
+
+
+def missing_energy_ha(element: str, source: str, ecut_ha: float) -> float:
+    """How far the energy of the pseudo-atom at this cutoff lies above its limit."""
+    return _missing_energy_ha(load_pseudopotential(element, source), ecut_ha)
+
+
+@lru_cache(maxsize=128)
+def _missing_energy_ha(pseudo: Pseudopotential, ecut_ha: float) -> float:
+    reference = max(REFERENCE_CUTOFFS_HA[0], 2 * ecut_ha)
+    return float(_atom(pseudo, reference).energy_errors(np.array([ecut_ha]))[0])
+
+
+def _atom(pseudo: Pseudopotential, ecut_ha: float) -> PseudoAtom:
+    from ase.data import atomic_numbers
+
+    electrons = (
+        pseudo.electrons
+        if isinstance(pseudo, Gth)
+        else valence_configuration(atomic_numbers[pseudo.element], pseudo.valence)
+    )
+    return PseudoAtom(pseudo, electrons, ecut_ha, tolerance=1e-3)
 
 
 @cache

@@ -10,20 +10,23 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.pseudos import dojo
 from aiida_dfpt_krylov.job.pseudos.dojo import CREDIT, FUNCTIONAL_NAMES, DojoFile, table_name
+from aiida_dfpt_krylov.job.pseudos.download import Client, DownloadError, ServerBusy, failure
 from aiida_dfpt_krylov.parsing.writing import atomic_file
+
+__all__ = ["SOURCE_URL", "DownloadError", "install_from_network", "install_from_paths", "remote_folder"]
 
 SOURCE_URL = (
     "https://raw.githubusercontent.com/JuliaMolSim/PseudoLibrary/bbb183ebbb1577ba0806fb2260b0bed3a3721d7b/pseudos"
 )
+_ARCHIVES_OF_SOURCE = {SOURCE_URL: "https://github.com/JuliaMolSim/PseudoLibrary/releases/download/v0.2.1"}
+FILES_WORTH_AN_ARCHIVE = 12
 RETRIES = 2
 TIMEOUT_SECONDS = 30
-_PARALLEL_DOWNLOADS = 6
 _LARGEST_FILE_BYTES = 2**22
 _ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.xz", ".txz", ".tar.bz2", ".tbz2", ".zip")
 _ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError, RuntimeError)
@@ -32,54 +35,45 @@ Contents = dict[str, bytes]
 """The files of one table, by element."""
 
 
-class DownloadError(OSError):
-    """A file could not be fetched, or is not the one that its checksum promises."""
-
-
 def install_from_network(functionals: Sequence[str], url: str, progress: Callable[[str], None]) -> None:
-    """Fetch what is missing or damaged. After an interruption, the next call keeps the files that had arrived."""
+    """Fetch what the newest tables lack. After an interruption, the next call keeps the files that had arrived."""
+    client, url = Client(TIMEOUT_SECONDS, RETRIES), url.rstrip("/")
     for functional in functionals:
-        wanted = [file for file in dojo.table(functional).values() if not file.is_intact()]
+        version = dojo.versions(functional)[0]
+        wanted = [file for file in dojo.table(functional, version).values() if not file.is_intact()]
         if not wanted:
             continue
-        progress(f"Fetching {len(wanted)} files of {table_name(functional)}")
-        cache = dojo.data_folder() / "downloads" / functional
-        _write_table(functional, _download(wanted, f"{url.rstrip('/')}/{remote_folder(functional)}/", cache))
+        at_hand = {file.sha256: file for file in dojo.catalogue() if file.functional == functional and file.is_intact()}
+        contents = {file.element: at_hand[file.sha256].path.read_bytes() for file in wanted if file.sha256 in at_hand}
+        progress(f"Fetching {len(wanted) - len(contents)} files of {table_name(functional, version)}")
+        folder, cache = remote_folder(functional, version), dojo.data_folder() / "downloads" / functional
+        if len(wanted) - len(contents) > FILES_WORTH_AN_ARCHIVE:
+            contents |= _from_remote_archive(
+                client, f"{_ARCHIVES_OF_SOURCE.get(url, url)}/{folder}.tar.gz", wanted, cache
+            )
+        checksums = {f"{file.element}.upf": file.sha256 for file in wanted if file.element not in contents}
+        fetched = client.files(f"{url}/{folder}/", checksums, cache)
+        _write_table(functional, version, contents | {Path(name).stem: content for name, content in fetched.items()})
         shutil.rmtree(cache, ignore_errors=True)
 
 
-def remote_folder(functional: str) -> str:
-    return f"dojo.nc.sr.{functional}.v0_4_1.standard.upf"
+def remote_folder(functional: str, version: str | None = None) -> str:
+    """Its name in PseudoLibrary. The default is the newest version."""
+    tag = (version or dojo.versions(functional)[0]).replace(".", "_").replace("0_5_1", "0_5_1-fix")
+    return f"dojo.nc.sr.{functional}.v{tag}.standard.upf"
 
 
-def _download(files: list[DojoFile], url: str, cache: Path) -> Contents:
-    import pooch
-    import requests
-
+def _from_remote_archive(client: Client, url: str, wanted: list[DojoFile], cache: Path) -> Contents:
+    """As many of the files as one request gives. A mirror need not have the archive."""
     cache.mkdir(parents=True, exist_ok=True)
-    pooch.get_logger().setLevel("WARNING")
-    registry = {f"{file.element}.upf": f"sha256:{file.sha256}" for file in files}
-    store = pooch.Pooch(cache, url, registry, retry_if_failed=RETRIES)
-
-    def fetch(name: str) -> bytes:
-        try:
-            return Path(store.fetch(name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS))).read_bytes()
-        except requests.HTTPError as error:
-            cause = f"the server answered with status {getattr(error.response, 'status_code', '?')}"
-        except requests.RequestException as error:
-            cause = f"the connection failed or broke off ({type(error).__name__})"
-        except ValueError:
-            cause = "what arrived does not match its checksum, so it was cut short or altered on the way"
-        raise DownloadError(
-            f"Cannot fetch {url}{name}: {cause}. This table was not installed. Run the command again, "
-            "or get the table on another machine and install it with --from PATH."
-        )
-
-    pool = ThreadPoolExecutor(_PARALLEL_DOWNLOADS)
     try:
-        return dict(zip((file.element for file in files), pool.map(fetch, registry), strict=True))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        (archive := cache / "table.tar.gz").write_bytes(client.get(url))
+        found = {dojo.checksum(content): content for content in _archive_contents(archive)}
+    except ServerBusy as error:
+        raise failure(url, error) from None
+    except (ValueError, *_ARCHIVE_ERRORS):
+        return {}
+    return {file.element: found[file.sha256] for file in wanted if file.sha256 in found}
 
 
 def install_from_paths(paths: Sequence[Path], functionals: Sequence[str] = ()) -> list[str]:
@@ -87,29 +81,33 @@ def install_from_paths(paths: Sequence[Path], functionals: Sequence[str] = ()) -
 
     If `functionals` are given, each must be there, and others are ignored.
     """
-    found: dict[str, Contents] = {functional: {} for functional in FUNCTIONAL_NAMES}
+    by_version: dict[str, dict[str, Contents]] = {
+        functional: {version: {} for version in dojo.versions(functional)} for functional in FUNCTIONAL_NAMES
+    }
     for path in paths:
         for content in _upf_contents(path):
-            if file := dojo.identify(content):
-                found[file.functional][file.element] = content
+            for file in dojo.entries(content):
+                by_version[file.functional][file.version][file.element] = content
+    version = {name: max(tables, key=lambda one: len(tables[one])) for name, tables in by_version.items()}
+    found = {name: tables[version[name]] for name, tables in by_version.items()}
     where = ", ".join(map(str, paths))
     if not any(found.values()):
         raise InputError(
-            f"{where} holds no file of PseudoDojo 0.4.1 (NC SR, standard accuracy, format upf). "
+            f"{where} holds no file of PseudoDojo 0.4.1 or 0.5.1 (NC SR, standard accuracy, format upf). "
             "Other pseudopotentials need no installing: give their paths in model.pseudos."
         )
     # A few stray files of another functional do not count as a damaged table.
     mostly_there = [name for name, contents in found.items() if 2 * len(contents) > len(dojo.table(name))]
     chosen = list(functionals) or mostly_there or [max(found, key=lambda name: len(found[name]))]
-    for functional in chosen:
-        if missing := [element for element in dojo.table(functional) if element not in found[functional]]:
+    for name in chosen:
+        if missing := [element for element in dojo.table(name, version[name]) if element not in found[name]]:
             listed = ", ".join(missing[:8]) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
             raise InputError(
-                f"{where} does not hold the whole {table_name(functional)} table: the files of {listed} are missing "
-                "or do not match their checksums. Nothing was installed. Get a fresh copy of the table."
+                f"{where} does not hold the whole {table_name(name, version[name])} table: the files of {listed} are "
+                "missing or do not match their checksums. Nothing was installed. Get a fresh copy of the table."
             )
-    for functional in chosen:
-        _write_table(functional, found[functional])
+    for name in chosen:
+        _write_table(name, version[name], found[name])
     return chosen
 
 
@@ -145,13 +143,13 @@ def _may_be_upf(name: str, size: int) -> bool:
     return name.lower().endswith(".upf") and size <= _LARGEST_FILE_BYTES
 
 
-def _write_table(functional: str, contents: Contents) -> None:
+def _write_table(functional: str, version: str, contents: Contents) -> None:
     """A new table is written beside its place and then renamed, so no run ever sees half of one."""
-    folder = dojo.table_folder(functional)
+    folder = dojo.table_folder(functional, version)
     target = folder if folder.is_dir() else folder.with_name(f".{folder.name}.{uuid.uuid4().hex}")
     target.mkdir(parents=True, exist_ok=True)
     files = {f"{element}.upf": content for element, content in contents.items()}
-    files["CREDITS.txt"] = f"{table_name(functional)}, unchanged: {CREDIT}\n".encode()
+    files["CREDITS.txt"] = f"{table_name(functional, version)}, unchanged: {CREDIT}\n".encode()
     try:
         for name, content in files.items():
             with atomic_file(target / name) as stream:

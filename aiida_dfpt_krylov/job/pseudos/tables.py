@@ -9,6 +9,7 @@ from aiida_dfpt_krylov.engine.pseudos import default_name, is_gth_name, load_pse
 from aiida_dfpt_krylov.job.pseudos import dojo
 from aiida_dfpt_krylov.job.pseudos.cutoffs import CRITERIA, recommended_cutoff_ha
 from aiida_dfpt_krylov.job.pseudos.dojo import INSTALL_COMMAND
+from aiida_dfpt_krylov.job.pseudos.tails import Radii, radial_cutoffs
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.notices import Notice
 
@@ -25,6 +26,7 @@ class PseudoChoice:
     """For each element a CP2K name or the path of a UPF file."""
     ecut_ha: float
     notices: list[Notice]
+    radial_cutoff_bohr: Radii = None
 
 
 def table_of(job: Job, functional: str) -> str:
@@ -53,12 +55,17 @@ def choose_pseudos(
         load_pseudopotential(element, source)
     from_table = [] if job.pseudo_family else [element for element in sources if element not in named]
     notices = _table_notices(job, functional, {element: sources[element] for element in from_table})
+    known = {element: file for element, source in sources.items() if (file := _dojo_file(source))}
+    notices += _newer_table_notices(known, from_table)
+    is_dojo_family = (job.pseudo_family or "").startswith("PseudoDojo/")
+    of_dojo = sources if is_dojo_family else known if job.pseudo_family else known.keys() & from_table
+    radii = radial_cutoffs(job.model.get("radial_cutoff_bohr"), sources, of_dojo)
     if cutoff := job.basis.get("ecut_ha") or ecut_ha:
-        return PseudoChoice(sources, cutoff, notices)
+        return PseudoChoice(sources, cutoff, notices, radii)
 
     needs = {
-        element: file.cutoffs_ha[job.protocol]
-        if element in from_table and (file := _dojo_file(source))
+        element: known[element].cutoffs_ha[job.protocol]
+        if element in from_table and element in known
         else recommended_cutoff_ha(element, source, job.protocol)
         for element, source in sources.items()
     }
@@ -75,7 +82,7 @@ def choose_pseudos(
         element = next(element for element, need in needs.items() if need == cutoff)
         text = f"{Path(sources[element]).name} of {element} needs a cutoff of {cutoff:g} Ha, which is slow."
         notices.append(Notice("cutoff_costly", f"{text} A softer pseudopotential in model.pseudos costs far less."))
-    return PseudoChoice(sources, cutoff, notices)
+    return PseudoChoice(sources, cutoff, notices, radii)
 
 
 def table_source(job: Job, element: str, functional: str) -> str:
@@ -112,6 +119,20 @@ def _table_notices(job: Job, functional: str, sources: Mapping[str, str]) -> lis
     return [Notice("pseudopotential_substituted", text) for text in texts]
 
 
+def _newer_table_notices(files: Mapping[str, dojo.DojoFile], from_table: list[str]) -> list[Notice]:
+    """A warning if the run uses a file that its authors have replaced. The other files are the same in both tables."""
+    old = [file for file in files.values() if dojo.is_superseded(file)]
+    if not old:
+        return []
+    newest = dojo.table_name(old[0].functional, dojo.versions(old[0].functional)[0])
+    way = f"{INSTALL_COMMAND} installs it" if old[0].element in from_table else "Take the files from that table"
+    text = (
+        f"The pseudopotential of {', '.join(file.element for file in old)} in PseudoDojo {old[0].version} is "
+        f"superseded: {newest} is closer to all-electron results, above all in oxides. {way}."
+    )
+    return [Notice("pseudopotential_superseded", text)]
+
+
 def gth_cost_advice(sources: Mapping[str, str], functional: str, ecut_ha: float) -> str:
     """What to tell a user whose cutoff is far above PseudoDojo's because of a GTH pseudopotential. Else empty."""
     table = dojo.table(functional)
@@ -140,12 +161,19 @@ def table_results(sources: Mapping[str, str]) -> dict[str, str]:
     """The result keys that name and credit a run's tables. PseudoDojo's files are known by their content."""
     elements: dict[str, list[str]] = {}
     credits = []
+    files = {element: file for element, source in sources.items() if (file := _dojo_file(source))}
+    # Most files are the same in all versions, so one that is not decides the name.
+    decided = {
+        file.functional: file.version for file in files.values() if file.version != dojo.version_in_use(file.functional)
+    }
     for element, source in sources.items():
         if is_gth_name(source):
             name = "GTH"
             credits.append(GTH_CREDIT)
-        elif file := _dojo_file(source):
-            name = dojo.table_name(file.functional)
+        elif file := files.get(element):
+            version = decided.get(file.functional, file.version)
+            is_there = dojo.table(file.functional, version)[element].sha256 == file.sha256
+            name = dojo.table_name(file.functional, version if is_there else file.version)
             credits.append(dojo.CREDIT)
         else:
             name = "UPF files"

@@ -183,12 +183,12 @@ EVERY_RESPONSE = QuantityGroup(
 )
 
 ACCURACY = QuantityGroup(
-    "With `accuracy`",
+    "With `accuracy`; the errors and `stability` also whenever the protocol chose the k mesh",
     (
         Quantity(
             "accuracy_met",
             "accuracy met",
-            "Whether every error is within its target.",
+            "Whether each error is within its target. Null if the run has none of the targets' quantities.",
             headline=True,
             column="accurate",
             verdict="target",
@@ -202,12 +202,13 @@ ACCURACY = QuantityGroup(
             format=".2g",
             headline=True,
             rows=lambda results: _by_key(results["error_parts"]),
+            rows_note="without those of the functional, the pseudopotentials and the smearing",
         ),
-        Quantity("errors_leave_out", "left out of the errors", "The sources that the job fixes."),
+        Quantity("errors_leave_out", "left out of the errors", "The sources that the job fixes, beside the model."),
         Quantity(
             "smearing_effect",
             "change if the smearing is doubled",
-            "For a metal, under the same keys. The smearing is part of the model, so this is not in `errors`.",
+            "With `accuracy`, for a metal. The smearing is part of the model, so this is not in `errors`.",
             format=".2g",
             headline=True,
             rows=lambda results: [f"{key}: {change:.2g}" for key, change in results["smearing_effect"].items()],

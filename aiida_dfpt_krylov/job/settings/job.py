@@ -100,7 +100,7 @@ class Job(Section):
             key: self.response.get(key) for key in ("tolerance", "audit", "audit_every_step", "occupation_threshold")
         }
         states_solver = any(solver.values()) or self.response.get("strategy", "auto") != "auto"
-        by_default = not (self.states_k_mesh or states_solver or self.accuracy or prod(self.supercell) > 1)
+        by_default = not (self.states_k_mesh or states_solver or prod(self.supercell) > 1)
         return bool(self.response.get("two_level", by_default))
 
 
@@ -120,7 +120,8 @@ class Settings(Section):
     relax: Relax | None = Field(None, exclude_if=sections.is_absent)
     accuracy: Accuracy | None = Field(None, exclude_if=sections.is_absent)
     stated: dict[str, Any] | None = Field(None, exclude_if=sections.is_absent)
-    """With `relax` or `accuracy`: what the job itself said, so that the rest can be chosen again or refined."""
+    """For a run that relaxes or states errors: what the job itself said, so that the rest can be judged or refined."""
+    states_errors: bool = Field(False, exclude_if=lambda value: not value)
     response: Response | None = None
     companion_tolerance: Positive | None = None
     """Replaces `response.tolerance` in the dielectric step of task phonons, and the Gamma step of task dielectric."""

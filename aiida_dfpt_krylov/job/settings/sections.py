@@ -34,8 +34,13 @@ Preconditioner = Literal["auto", "kerker", "none"]
 
 _UValue = Annotated[Number, Field(ge=0, le=30)]
 _HubbardU = Annotated[
-    Annotated[_UValue, Tag("one")] | Annotated[list[_UValue], Tag("each")],
-    Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+    Annotated[_UValue, Tag("<one>")] | Annotated[list[_UValue], Tag("<each>")],
+    Discriminator(lambda value: "<each>" if isinstance(value, list | tuple) else "<one>"),
+]
+_Radius = Annotated[Number, Field(ge=3, le=30)]
+_RadialCutoff = Annotated[
+    Annotated[_Radius, Tag("<one>")] | Annotated[dict[Element, _Radius], Tag("<elements>")],
+    Discriminator(lambda value: "<elements>" if isinstance(value, Mapping) else "<one>"),
 ]
 _Strategy = Annotated[Strategy, any_case(*get_args(Strategy))]
 _Preconditioner = Annotated[Preconditioner, any_case(*get_args(Preconditioner))]
@@ -83,6 +88,12 @@ class Model(Section):
         "the path of a norm-conserving UPF file. Through AiiDA also the label of one aiida-pseudo family. "
         "Default: PseudoDojo once it is installed, else GTH."
     )
+    radial_cutoff_bohr: _RadialCutoff | None = Field(
+        None,
+        exclude_if=is_absent,
+        description="Where the integrals of a UPF file's local potential end: one radius, or one for each element. "
+        "Default: 5.99 for PseudoDojo's tables, which were validated with it, and 10 for a file that you name.",
+    )
     smearing: Annotated[Smearing, any_case(*get_args(Smearing), fd="fermi-dirac", marzari_vanderbilt="cold")] = Field(
         description="The occupation function. `none` needs a gap."
     )
@@ -117,6 +128,10 @@ class Model(Section):
         description="Dudarev's effective U on the pseudopotential's own orbitals, which are not orthogonalised. For "
         "each element one value, or a list with one for each of its atoms in the input cell. Needs UPF files.",
     )
+
+    def radial_cutoff_of(self, element: str) -> float | None:
+        radii = self.radial_cutoff_bohr
+        return radii.get(element) if isinstance(radii, dict) else radii
 
     @model_validator(mode="after")
     def _smearing_has_a_width(self) -> Self:
@@ -209,12 +224,16 @@ class Accuracy(Section):
 
     frequency_thz: Annotated[Positive, Field(ge=1e-4)] | None = Field(None, description="Of any phonon frequency.")
     epsilon_relative: _Fraction | None = Field(None, description="Of the high-frequency dielectric tensor.")
+    epsilon_static_relative: _Fraction | None = Field(
+        None, description="Of the static dielectric tensor.", exclude_if=is_absent
+    )
     elastic_relative: _Fraction | None = Field(None, description="Of the elastic tensor, by its largest entry.")
     max_refinements: Annotated[Index, Field(le=10)] = Field(
-        4, description="The budget. Each refinement about doubles the cost; with 0 the errors are only estimated."
+        4,
+        description="The budget. Each is a new run at about twice the cost; with 0 the errors are only estimated.",
     )
 
-    RELATIVE: ClassVar[frozenset[str]] = frozenset({"epsilon_relative", "elastic_relative"})
+    RELATIVE: ClassVar[frozenset[str]] = frozenset({"epsilon_relative", "epsilon_static_relative", "elastic_relative"})
     """The errors that are fractions of the value."""
 
     def targets(self) -> dict[str, float]:
@@ -296,7 +315,7 @@ class Response(Section):
         exclude_if=lambda chosen: not chosen,
         description="Reach self-consistency on a few k-points, and only then go over all of them: see "
         "[Method](method.md#two-levels). Default: true for `phonons` on a q mesh, `dielectric` and `elastic` and the "
-        "tasks on top of them, unless the job has `accuracy` or a supercell, or states its k mesh or how to solve.",
+        "tasks on top of them, unless the job has a supercell, or states its k mesh or how to solve.",
     )
     restart: _Restart = Field(10, description="The m of GMRES(m).")
     max_iterations: Count = Field(500, description="The most outer steps of one attempt.")

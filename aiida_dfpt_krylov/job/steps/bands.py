@@ -73,7 +73,7 @@ class Sampling(NamedTuple):
 
 class BandsStep(StepKind):
     name = "bands"
-    version = 2
+    version = 3
     summary = "The electronic bands, density of states and gaps"
     task = "bands"
     section = Bands

@@ -16,7 +16,7 @@ from aiida_dfpt_krylov.job.execution.session import Session
 
 class DysonStep(ResponseStep):
     name = "dyson"
-    version = 2
+    version = 3
     summary = "The self-consistent response of the density and the forces to one displacement"
     task = "dyson"
     arrays_are_fields = True

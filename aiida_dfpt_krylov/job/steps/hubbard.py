@@ -29,7 +29,7 @@ def _sites(request: Request) -> list[int]:
 
 class HubbardStep(ResponseStep):
     name = "hubbard"
-    version = 2
+    version = 3
     summary = "The response of the Hubbard shells to shifts of their levels, at one q"
     task = "hubbard"
     section = PerturbedAtoms

@@ -76,7 +76,7 @@ class TwoLevels(Section):
 
 class QmeshStep(StepKind):
     name = "qmesh"
-    version = 2
+    version = 3
     summary = "The force constants and phonons at the irreducible q of a mesh"
     task = "phonons"
     section = TwoLevels
@@ -155,6 +155,8 @@ class QmeshStep(StepKind):
         constants = np.array(progress.constants) + on_site_terms(progress.constants[0])
         frequencies, modes = zip(*(vibrations(matrix, masses) for matrix in constants), strict=True)
         session.arrays |= {"force_constants": constants, "eigenvectors": np.array(modes)}
+        if own.dense_kpoints:
+            session.arrays["window_change"] = np.array(progress.changes) + on_site_terms(progress.changes[0])
         session.results |= {
             "qpoints": [list(q) for q in own.qpoints],
             "frequencies_thz": (THZ_PER_HARTREE * np.array(frequencies)).tolist(),
@@ -169,10 +171,12 @@ class _Progress:
 
     def __init__(self, session: Session, system: System) -> None:
         self.session, request = session, session.request
-        method = as_stored([request.own_settings, request.model_dump(mode="json", include={"response": {"tolerance"}})])
+        tolerance = request.model_dump(mode="json", include={"response": {"tolerance"}})
+        method = as_stored([request.own_settings, tolerance, QmeshStep.version])
         stored, resumed = session.find_start(signature(request, system) | {"method": method})
         self.constants: list[np.ndarray] = list(stored["constants"]) if stored and resumed else []
         self.corrections: list[float] = list(stored["corrections"]) if stored and resumed else []
+        self.changes: list[np.ndarray] = list(stored["changes"]) if stored and resumed else []
         for number in range(len(self.constants) if request.start_folder and session.team.rank == 0 else 0):
             if not potential_file(session.folder, number).exists():
                 with suppress(OSError):  # The force constants do not need it.
@@ -202,11 +206,12 @@ class _Progress:
                 storage.write(potential_file(session.folder, number), solved.potential._asdict() | start)
             self.constants.append(solved.constants)
             self.corrections.append(solved.correction)
+            self.changes.append(solved.window_change)
             session.record(last.pop(), self._checkpoint(), number + 1 == len(qpoints), time.monotonic() - started)
             session.save_checkpoint(finished=False)
 
     def _checkpoint(self) -> storage.Stored:
-        return {"constants": np.array(self.constants), "corrections": np.array(self.corrections)}
+        return {name: np.array(getattr(self, name)) for name in ("constants", "corrections", "changes")}
 
 
 def potential_file(folder: Path, number: int) -> Path:

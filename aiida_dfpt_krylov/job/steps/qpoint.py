@@ -20,7 +20,7 @@ _SHORTEST_Q_PER_BOHR = 1e-4
 
 class QpointStep(ResponseStep):
     name = "qpoint"
-    version = 2
+    version = 3
     summary = "The force constants and phonons at one q"
     task = "phonons"
     takes_qpoint = True

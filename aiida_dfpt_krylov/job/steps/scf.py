@@ -28,7 +28,7 @@ from aiida_dfpt_krylov.notices import Notice
 
 class ScfStep(StepKind):
     name = "scf"
-    version = 3
+    version = 4
     summary = "The self-consistent ground state"
     task = "scf"
     stores_ground_state = True

@@ -4,7 +4,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.engine.properties.elastic import strain_derivatives
+from aiida_dfpt_krylov.engine.properties.elastic import fermi_surface_noise, strain_derivatives
 from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.response.tensors import tensor_modes
@@ -19,7 +19,7 @@ from aiida_dfpt_krylov.structures.vacuum import contacts
 
 class StrainStep(ResponseStep):
     name = "strain"
-    version = 3
+    version = 4
     summary = "The clamped elastic tensor and the forces that a strain puts on the atoms"
     task = "elastic"
     orbital_sets = 3  # The strains' action on the orbitals is kept as well.
@@ -45,3 +45,4 @@ class StrainStep(ResponseStep):
         found = strain_derivatives(solver, log.patterns, blocks, log.guess)
         session.results["elastic_clamped_gpa"] = (GPA_PER_HARTREE_PER_BOHR3 * found.elastic).tolist()
         session.arrays["internal_strain_ha_bohr"] = found.internal_strain
+        session.arrays["fermi_surface_noise"] = np.array([fermi_surface_noise(solver.problem.state)])

@@ -11,11 +11,6 @@ from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, matrix_rows, numbers
 from aiida_dfpt_krylov.job.settings.job import Job
-from aiida_dfpt_krylov.job.tasks.measures import (
-    EPSILON,
-    FREQUENCIES,
-    Measure,
-)
 from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
 from aiida_dfpt_krylov.job.tasks.step import Step, response_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
@@ -47,6 +42,7 @@ RESULTS = QuantityGroup(
             format=".4f",
             headline=True,
             column="ε₀",
+            error="epsilon_static_relative",
         ),
         Quantity(
             "epsilon_infinity",
@@ -182,6 +178,7 @@ class DielectricTask(Task[FieldSteps]):
         "field_k_error": ProtocolValue("`response.field_k_error`", 0.04, 0.01, 0.002),
     }
     outputs = (RESULTS,)
+    error_keys = ("frequency_thz", "epsilon_relative", "epsilon_static_relative")
 
     def takes(self, key: str) -> bool:
         return key == "response"
@@ -196,9 +193,6 @@ class DielectricTask(Task[FieldSteps]):
 
     def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:
         return MeshUse("dielectric", (1, 1, 1))
-
-    def measures(self) -> tuple[Measure, ...]:
-        return FREQUENCIES, EPSILON
 
     def plan(self, run: Run[FieldSteps]) -> FieldSteps:
         return field_steps(run, ground_state_at_rest(run))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from aiida_dfpt_krylov.job.protocol.meshes import MeshUse
@@ -13,16 +12,9 @@ from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, matrix_rows
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask, FieldSteps, field_steps
-from aiida_dfpt_krylov.job.tasks.measures import (
-    EPSILON,
-    FREQUENCIES,
-    Measure,
-    of_kind,
-)
 from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
-from aiida_dfpt_krylov.job.tasks.step import Step, response_request
+from aiida_dfpt_krylov.job.tasks.step import Step, of_kind, response_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
-from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Positive, Section
 from aiida_dfpt_krylov.structures.structure import Structure
 
@@ -160,19 +152,6 @@ def _analysis(steps: Sequence[Step]) -> dict[str, Any]:
     )
 
 
-def _stiffness(steps: Sequence[Step]) -> np.ndarray:
-    found = _analysis(steps)
-    return np.array(next(found[key] for key in ("elastic_gpa", "elastic_n_m", "elastic_clamped_gpa") if key in found))
-
-
-STIFFNESS = Measure(_ERROR, lambda steps: of_kind(steps, "strain") + of_kind(steps, "qpoint"), _stiffness)
-_SLOW_IN_K = Notice(
-    "elastic_k_mesh",
-    "A metal's elastic constants converge slowly in k: a shear constant may be off by a third on a mesh "
-    "that is good for phonons. `accuracy: {elastic_relative: 0.03}` refines the mesh and gives the error.",
-)
-
-
 class ElasticTask(Task[tuple[Step, FieldSteps]]):
     name = "elastic"
     summary = "Elastic and piezoelectric tensors, moduli, sound velocities and mechanical stability."
@@ -180,6 +159,7 @@ class ElasticTask(Task[tuple[Step, FieldSteps]]):
     protocol = {"strain_tolerance": ProtocolValue("`elastic.tolerance`", 2e-2, 5e-3, 2e-4)}
     outputs = (RESULTS, PIEZOELECTRIC_RESULTS, SHEET_RESULTS)
     builds_on: ClassVar[DielectricTask] = DielectricTask()
+    error_keys = (_ERROR, *DielectricTask.error_keys)
 
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         tolerance = getattr(self.own(job), "tolerance", None) or response_tolerance(job, protocol, "strain")
@@ -187,16 +167,11 @@ class ElasticTask(Task[tuple[Step, FieldSteps]]):
 
     def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:
         """The mesh of task dielectric for an insulator, and a dense one for a metal."""
-        return MeshUse("phonons", (1, 1, 1))
-
-    def measures(self) -> tuple[Measure, ...]:
-        return STIFFNESS, FREQUENCIES, EPSILON
+        return MeshUse("elastic", (1, 1, 1))
 
     def plan(self, run: Run[Any]) -> tuple[Step, FieldSteps]:
         scf = ground_state_at_rest(run)
         strain = response_request(run.settings, scf.request, "strain", tolerance=self.own(run.settings).tolerance)
-        if scf.outcome and scf.results["is_metal"] and run.settings.accuracy is None:
-            run.notices.append(_SLOW_IN_K)
         return run.step("strain", strain, scf), field_steps(run, scf, for_metals=True)
 
     def analyse(self, held: tuple[Step, FieldSteps]) -> TaskResult:

@@ -1,6 +1,6 @@
 """Task `phonons`: frequencies at given q, or the whole zone from DFPT on a q mesh or from a supercell."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -15,26 +15,18 @@ from aiida_dfpt_krylov.job.protocol.meshes import (
     likely_direct_gap_ha,
     q_mesh,
 )
-from aiida_dfpt_krylov.job.protocol.q_meshes import cheaper_q_mesh, finer_q_mesh
+from aiida_dfpt_krylov.job.protocol.q_meshes import cheaper_q_mesh
 from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance, two_level_tolerance
 from aiida_dfpt_krylov.job.protocol.two_levels import k_meshes
-from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values, shared_values
+from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, numbers
-from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.settings.sections import Centrings, QMesh, Supercell, is_absent
 from aiida_dfpt_krylov.job.steps import StepRequest
 from aiida_dfpt_krylov.job.steps.qmesh import Grid, TwoLevels
 from aiida_dfpt_krylov.job.tasks import dielectric
-from aiida_dfpt_krylov.job.tasks.measures import (
-    EPSILON,
-    FREQUENCIES,
-    Ladder,
-    Measure,
-    dynamical_matrices,
-    frequencies_thz,
-)
 from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
 from aiida_dfpt_krylov.job.tasks.step import Step, response_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
@@ -250,6 +242,7 @@ class PhononsTask(Task[PhononSteps]):
     section = Phonons
     protocol = {"supercell_tolerance": ProtocolValue("`response.tolerance`, `phonons.supercell`", 1e-3, 1e-4, 1e-6)}
     outputs = (RESULTS, ZONE_RESULTS, dielectric.RESULTS, BANDS, *THERMAL_FIGURES, PHONOPY_FILE)
+    error_keys = dielectric.DielectricTask.error_keys
 
     def takes(self, key: str) -> bool:
         return key in (self.name, "response")
@@ -259,12 +252,10 @@ class PhononsTask(Task[PhononSteps]):
 
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         route = self.own(job) or _protocols_route(job, structure, protocol)
-        if job.response.get("two_level") and (
-            job.states_k_mesh or job.accuracy or prod(job.supercell) > 1 or not route.qmesh
-        ):
+        if job.response.get("two_level") and (job.states_k_mesh or prod(job.supercell) > 1 or not route.qmesh):
             raise InputError(
                 "response.two_level chooses its own k meshes for a q mesh of the input cell, so it works with none of "
-                "a stated k mesh, `accuracy`, a supercell and phonons.qpoints; remove the one or the other"
+                "a stated k mesh, a supercell and phonons.qpoints; remove the one or the other"
             )
         if route.centrings and (structure.is_sheet or job.model.get("two_dimensional")):
             raise InputError("phonons.centrings do not work for a sheet; remove them")
@@ -290,9 +281,6 @@ class PhononsTask(Task[PhononSteps]):
         if dict(chosen["response"]).get("two_level"):  # The ground state's mesh need not hold any q.
             return MeshUse("phonons", (1, 1, 1))
         return MeshUse("phonons", chosen[self.name].qmesh or chosen[self.name].supercell)
-
-    def measures(self) -> tuple[Measure | Ladder, ...]:
-        return FREQUENCIES._replace(judge=_with_stability), EPSILON, _QMeshLadder()
 
     def plan(self, run: Run[PhononSteps]) -> PhononSteps:
         settings, route, scf, field = run.settings, self.own(run.settings), ground_state_at_rest(run), None
@@ -418,35 +406,3 @@ def _supercell_steps(run: Run[Any], start: Step, supercell: tuple[int, int, int]
         run.step(f"displacement_{n}", response_request(run.settings, request, "dyson", displacement_bohr=moved), scf)
         for n, moved in enumerate(irreducible_displacements(structure, moments, supercell, unfolds_by_symmetry(unit)))
     ]
-
-
-class _QMeshLadder(Ladder):
-    key = FREQUENCIES.key
-
-    def mesh(self, settings: Settings) -> dict[str, Any]:
-        return PhononsTask().own(settings).model_dump(mode="json", include={"qmesh", "centrings"}, exclude_none=True)
-
-    def is_stated(self, settings: Settings) -> bool:
-        return bool((settings.stated or {}).get(PhononsTask.name, {}).get("qmesh"))
-
-    def finer(self, settings: Settings) -> Settings:
-        finer = finer_q_mesh(settings.structure, shared_values(settings.protocol), PhononsTask().own(settings).mesh)
-        return settings.changed(phonons=Phonons.on(finer))
-
-    def error(self, settings: Settings, result: TaskResult, run_again: Callable[[Settings], Any]) -> float:
-        """The interpolated bands against DFPT at two q between the points of the mesh, with a margin."""
-        from aiida_dfpt_krylov.analysis.phonons.doubts import between_mesh_points
-
-        points, bands = result.arrays["band_qpoints"], result.arrays["band_frequencies_thz"]
-        places = between_mesh_points(settings.structure, PhononsTask().own(settings).mesh, points)
-        direct = run_again(settings.changed(phonons={"qpoints": [[0, 0, 0], *points[places].tolist()]}))
-        computed = frequencies_thz(dynamical_matrices(direct.held.responses))[1:]
-        return 1.5 * float(abs(computed - bands[places]).max(initial=0.0))
-
-
-def _with_stability(settings: Settings, result: TaskResult, error_thz: float) -> TaskResult:
-    from aiida_dfpt_krylov.analysis.phonons.doubts import stability_within_error
-
-    if "dynamically_stable" not in result.results:
-        return result
-    return result.extended(stability_within_error(settings.structure, result.results | result.arrays, error_thz))

@@ -13,9 +13,6 @@ from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask, FieldSteps
-from aiida_dfpt_krylov.job.tasks.measures import (
-    Measure,
-)
 from aiida_dfpt_krylov.job.tasks.step import Step, response_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.notices import Notice
@@ -157,9 +154,6 @@ class RamanTask(Task[RamanSteps]):
         given = self.own(job) or Raman.parse({})
         own = given.changed(tolerance=given.tolerance or response_tolerance(job, protocol, "raman"))
         return self.builds_on.choose(job, structure, protocol) | {self.name: own}
-
-    def measures(self) -> tuple[Measure, ...]:
-        return self.builds_on.measures()
 
     def plan(self, run: Run[RamanSteps]) -> RamanSteps:
         dielectric = run.subrun(self.builds_on, run.settings)

@@ -1,6 +1,6 @@
 """A step as a task holds it, and the requests that tasks ask for."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,3 +73,7 @@ def response_request(
     """A response on top of `ground_state`; `changes` replace keys of the run's `response`."""
     assert settings.response is not None
     return ground_state.changed(kind=kind, qpoint=qpoint, response=settings.response.changed(**changes))
+
+
+def of_kind(steps: Iterable[Step], kind: str) -> list[Step]:
+    return [step for step in steps if step.request.kind == kind]

@@ -17,7 +17,6 @@ from aiida_dfpt_krylov.job.results.figures import Figure
 from aiida_dfpt_krylov.job.results.quantities import QuantityGroup
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
 from aiida_dfpt_krylov.job.steps import StepRequest
-from aiida_dfpt_krylov.job.tasks.measures import Ladder, Measure
 from aiida_dfpt_krylov.job.tasks.step import Outcomes, Pending, Step
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Section
@@ -42,6 +41,8 @@ class Task(ABC, Generic[Held]):
     """The results, figures and files that it adds to those of a ground state."""
     builds_on: ClassVar["Task[Any] | None"] = None
     """A task whose settings and outputs it includes. Its work chain then takes over the stored steps of any run."""
+    error_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys of `accuracy` that its own steps give errors for."""
 
     @abstractmethod
     def plan(self, run: "Run[Held]") -> Held:
@@ -71,9 +72,9 @@ class Task(ABC, Generic[Held]):
         """What its k mesh must be good for. `chosen` holds the keys that `choose` gave."""
         return self.builds_on.mesh_use(chosen) if self.builds_on else MeshUse()
 
-    def measures(self) -> tuple[Measure | Ladder, ...]:
-        """The numbers whose errors `accuracy` can estimate, and any source of error that only this task has."""
-        return ()
+    def judged(self) -> "Task[Any] | None":
+        """The task whose run gives this one's errors: itself, one that it builds on, or None if it states none."""
+        return self if self.error_keys else self.builds_on and self.builds_on.judged()
 
     def own(self, settings: Job | Settings) -> Any:
         """The task's own section, or None if a job leaves it out."""
@@ -126,12 +127,14 @@ class Run(Generic[Held]):
         name: str = "{}",
         start: Step | None = None,
         adapt: Adaptation = lambda step: step,
+        protocol: Values | None = None,
     ) -> "Run[Any]":
         """Run another task as a part of this one. Its steps and this run's later ones go on side by side.
 
         :param name: makes this run's name of each step from the task's own, such as `"strained_{}"`.
         :param start: the first guess for those of its steps that wait for no other.
         :param adapt: may change each step, or return None to leave it out.
+        :param protocol: replaces this run's.
         """
 
         def hand_up(step: Step) -> Step | None:
@@ -140,7 +143,7 @@ class Run(Generic[Held]):
             guess = kept.start_from if kept.waits_for or not start else start.name
             return self._add(replace(kept, name=name.format(kept.name), start_from=guess))
 
-        run = Run(task, settings, self.protocol, self.outcomes)
+        run = Run(task, settings, protocol or self.protocol, self.outcomes)
         run._hand_up = hand_up
         with suppress(Pending):
             run._held = [task.plan(run)]
