@@ -19,6 +19,7 @@ from aiida_dfpt_krylov.notices import Notice, notice_keys
 from aiida_dfpt_krylov.structures.structure import Structure
 
 from .phonons.force_constants import with_sum_rule
+from .standard_axes import standard_frames
 
 _PLACES = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 _KG_PER_AMU = 1.66053906660e-27
@@ -109,6 +110,7 @@ def _of_bulk(structure: Structure, tensors: Mapping[str, np.ndarray], atoms_hold
     results: dict[str, Any] = {
         f"{name}_{'gpa' if name.startswith('elastic') else 'c_m2'}": tensor.tolist() for name, tensor in tensors.items()
     }
+    results |= _in_standard_axes(structure, elastic, tensors.get("piezoelectric"))
     softest = float(np.linalg.eigvalsh(elastic)[0])
     results |= {"mechanically_stable": atoms_hold and softest > 0, "lowest_elastic_eigenvalue_gpa": softest}
     if not results["mechanically_stable"]:
@@ -120,6 +122,30 @@ def _of_bulk(structure: Structure, tensors: Mapping[str, np.ndarray], atoms_hold
             "piezoelectric_norm_c_m2": float(np.linalg.norm(full_tensor(tensors["piezoelectric"]))),
         }
     return results | polycrystal(structure, elastic)
+
+
+def turned(voigt: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """An elastic or a piezoelectric tensor in the axes that are the rows of `axes`."""
+    first, second = np.array([(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]).T
+    bond = np.einsum("vi,vj,ijw->vw", axes[first], axes[second], np.eye(6)[_PLACES])
+    return (bond if len(voigt) == 6 else axes) @ voigt @ bond.T
+
+
+def _in_standard_axes(structure: Structure, elastic: np.ndarray, piezoelectric: np.ndarray | None) -> dict[str, Any]:
+    """Where symmetry leaves the sense of an axis open, the first of e33, e11, e22, e36, e31, e14 that counts is
+    positive; then the elastic constants decide. So the tensors do not depend on how the crystal was given."""
+    polar = np.zeros((3, 6)) if piezoelectric is None else piezoelectric
+
+    def signs(axes: np.ndarray) -> list[float]:
+        e, c = turned(polar, axes) / max(np.abs(polar).max(), 1e-3), turned(elastic, axes) / np.abs(elastic).max()
+        entries = np.r_[e[[2, 0, 1, 2, 2, 0], [2, 0, 1, 5, 0, 3]], e.ravel(), c[np.triu_indices(6, 1)], c.diagonal()]
+        return list(entries.round(4))
+
+    axes = max(standard_frames(structure), key=signs)
+    found = {"standard_axes": axes, "elastic_standard_gpa": turned(elastic, axes)}
+    if piezoelectric is not None:
+        found["piezoelectric_standard_c_m2"] = turned(piezoelectric, axes)
+    return {key: (value.round(10) + 0.0).tolist() for key, value in found.items()}
 
 
 def polycrystal(structure: Structure, elastic_gpa: np.ndarray) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_dfpt_krylov.analysis.tetrahedra import states_below
+from aiida_dfpt_krylov.analysis.tetrahedra import Tetrahedra, states_below
 from aiida_dfpt_krylov.engine.scf.filling import find_gap
 
 SMALLEST_GAP_EV = 0.005
@@ -34,7 +34,7 @@ def gaps(levels: np.ndarray, points: np.ndarray, weights: np.ndarray, n_electron
     }
 
 
-def density_of_states(levels: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def density_of_states(levels: np.ndarray, cells: Tetrahedra) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Energies; states per eV and cell [spin, energy]; and the electrons that would fill all levels up to each energy.
 
     The density is the mean over a bin, so that flat bands keep their weight. It ends where the highest band begins,
@@ -43,5 +43,5 @@ def density_of_states(levels: np.ndarray, corners: np.ndarray) -> tuple[np.ndarr
     lowest, highest = max(levels.min() - 0.5, -DOS_DEPTH_EV), levels[..., -1].min()
     steps = np.arange(np.floor(lowest / DOS_STEP_EV), max(np.floor(highest / DOS_STEP_EV), 2))
     edges = (np.append(steps, steps[-1] + 1) - 0.5) * DOS_STEP_EV
-    counted = 2 / len(levels) * np.array([states_below(bands, corners, edges) for bands in levels])
+    counted = 2 / len(levels) * np.array([states_below(bands, cells, edges) for bands in levels])
     return steps * DOS_STEP_EV, np.diff(counted) / DOS_STEP_EV, (counted[:, 1:] + counted[:, :-1]).sum(axis=0) / 2

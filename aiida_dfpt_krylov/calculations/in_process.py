@@ -1,9 +1,7 @@
 """Steps that need no Computer or Code: AiiDA's own process starts the engine on this machine."""
 
 import asyncio
-import logging
 import os
-import sys
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -21,25 +19,11 @@ from aiida_dfpt_krylov.calculations.step import Step
 from aiida_dfpt_krylov.job.execution.memory import worker_count
 from aiida_dfpt_krylov.job.execution.memory_queue import WAITING
 from aiida_dfpt_krylov.job.execution.outcome import OUTCOME_FILE
+from aiida_dfpt_krylov.progress import PROGRESS
 from aiida_dfpt_krylov.runtime.calculations import SchedulerlessJob, WaitingForWork
 
 STATUS_SECONDS = 5
 """Under the daemon, progress is written to the database at most this often."""
-
-
-class _StandardError(logging.StreamHandler):
-    """Writes to whatever `sys.stderr` is at the time, which notebooks and test runners replace."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.stream = sys.stderr
-        super().emit(record)
-
-
-PROGRESS = logging.getLogger("aiida_dfpt_krylov.progress")
-PROGRESS.addHandler(_StandardError())
-PROGRESS.setLevel(PROGRESS.level or logging.INFO)
-PROGRESS.propagate = False
-
 
 WaitingForEngine = WaitingForWork
 """The name under which checkpoints of earlier releases look for this state."""

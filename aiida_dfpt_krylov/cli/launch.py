@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from aiida import orm
     from aiida.engine import ProcessBuilder
 
+_WORKER_SECONDS = 10
 _OPTIONS = [
     click.option("--protocol", metavar="NAME", help="fast, balanced (the default) or stringent."),
     click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object."),
@@ -120,7 +121,7 @@ def _submit(builder: "ProcessBuilder") -> dict[str, Any]:
     from aiida.engine.daemon.client import DaemonException
     from aiida.manage import get_manager
 
-    from aiida_dfpt_krylov.runtime.daemon import ensure_daemon
+    from aiida_dfpt_krylov.runtime.daemon import ensure_daemon, is_taken_up
 
     if get_manager().get_broker() is None:
         raise InputError("this profile has no broker, so no daemon; drop --daemon, or `verdi profile configure-broker`")
@@ -135,6 +136,12 @@ def _submit(builder: "ProcessBuilder") -> dict[str, Any]:
         f"`aiida-dfpt-krylov report {node.pk}` shows the results.",
         err=True,
     )
+    if not is_taken_up(node, _WORKER_SECONDS):
+        click.echo(
+            "No worker has started it yet. Unless the daemon is busy, it may be stuck, as after a full disk: "
+            "`verdi daemon stop; verdi process repair; verdi daemon start` mends that, and loses nothing.",
+            err=True,
+        )
     return {"pk": node.pk, "uuid": node.uuid}
 
 

@@ -54,24 +54,24 @@ def report(
     """
     click.get_current_context().with_resource(uncollected())
     try:
-        if output and not output.absolute().parent.is_dir():
-            raise InputError(f"cannot write {output}: there is no folder {output.parent}; create it first")
         warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
         load_profile(profile)
 
         from aiida_dfpt_krylov.reports import find_runs, render
+        from aiida_dfpt_krylov.reports.saving import check_replaceable, save
 
         runs = find_runs(pks, **filters)
         text = render(runs, format or _FORMATS.get(output.suffix.lower() if output else "", "table"), columns)
+        if output:
+            check_replaceable(output)
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         raise SystemExit(2) from None
-    # As bytes, so that a file is UTF-8 with its own line ends whatever the locale.
     if output is None:
         click.echo(text.encode(), nl=False)
         return
     try:
-        output.write_bytes(text.encode())
+        save(text, output)
     except OSError as error:
         raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
     click.echo(f"Wrote {output}", err=True)

@@ -1,7 +1,7 @@
-"""Structures as AiiDA's `StructureData`, keeping the magnetic moments and oxidation states that it would drop.
+"""Structures as AiiDA's `StructureData`, keeping the moments, oxidation states and fixed atoms that it would drop.
 
 The node stays a plain `StructureData`, so every other plugin takes it. Sites of one element that differ in mass, moment
-or charge get kinds of their own (Fe1, Fe2), and two further attributes hold one value for each site.
+or charge get kinds of their own (Fe1, Fe2), and further attributes hold one value for each site.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ase import Atoms
 
 SITE_ATTRIBUTES = ("magnetic_moments", "oxidation_states")
+_CONSTRAINT_ATTRIBUTES = ("fixed", "fixed_axes")
 
 
 def to_structure_data(source: Any, magnetic_moments: Sequence[float] | None = None) -> orm.StructureData:
@@ -48,6 +49,7 @@ def to_structure_data(source: Any, magnetic_moments: Sequence[float] | None = No
     for attribute in SITE_ATTRIBUTES:
         if (values := getattr(structure, attribute)) is not None:
             node.base.attributes.set(attribute, values)
+    node.base.attributes.set_many(structure.model_dump(mode="json", include=set(_CONSTRAINT_ATTRIBUTES)))
     return node
 
 
@@ -67,7 +69,10 @@ def from_structure_data(node: orm.StructureData) -> tuple[Structure, list[float]
             "masses_amu": [kinds[site.kind_name].mass for site in sites],
             "pbc": node.pbc,
         }
-        | {attribute: node.base.attributes.get(attribute, None) for attribute in SITE_ATTRIBUTES}
+        | {
+            attribute: node.base.attributes.get(attribute, None)
+            for attribute in SITE_ATTRIBUTES + _CONSTRAINT_ATTRIBUTES
+        }
     )
     return structure, structure.magnetic_moments
 

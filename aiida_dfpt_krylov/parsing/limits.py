@@ -11,6 +11,7 @@ MAX_COUNT = 10**9
 """Any other whole number, such as a number of iterations."""
 MAX_FILE_BYTES = 8 * 2**20
 MAX_NESTING = 16
+MAX_FOLDER_DEPTH = 64
 MAX_JOB_VALUES = 500_000
 """The number of values in a job file, with every YAML alias expanded."""
 

@@ -47,6 +47,31 @@ Index = Annotated[int, Field(ge=0), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=1, le=MAX_COUNT), BeforeValidator(_number)]
 
 
+def up_to(limit: int) -> BeforeValidator:
+    """For a `Count` or an `Index` with a lower limit. It is checked first, so that no wider one is quoted."""
+
+    def check(value: Any) -> Any:
+        if isinstance(number := _number(value), int | float) and number > limit:
+            raise ValueError(f"must be less than or equal to {limit:,}, not {shown(value)}")
+        return value
+
+    return BeforeValidator(check)
+
+
+def within(tightest: float, loosest: float) -> AfterValidator:
+    """For a tolerance."""
+
+    def check(value: float) -> float:
+        if value < tightest:
+            raise ValueError(f"{value:g} is below round-off; use {tightest:g} or more")
+        if value > loosest:
+            slip = f" (was {1 / value:g} meant?)" if tightest < 1 / value < loosest else ""
+            raise ValueError(f"{value:g} is so loose that the answer would be wrong{slip}; use {loosest:g} or less")
+        return value
+
+    return AfterValidator(check)
+
+
 def _version(version: int) -> int:
     if version != 1:
         raise ValueError(f"format {version} is newer than this program; upgrade aiida-dfpt-krylov")

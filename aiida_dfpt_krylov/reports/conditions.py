@@ -8,6 +8,7 @@ term, and `or` starts an alternative. A term is one of `TRAITS`, an element, a y
 import operator
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from math import isclose, isfinite
 from typing import Any
 from unicodedata import normalize
@@ -16,12 +17,14 @@ from ase.data import chemical_symbols
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.parsing.validation import nearest
+from aiida_dfpt_krylov.progress import PROGRESS
 from aiida_dfpt_krylov.reports.columns import Row, describe_mesh
-from aiida_dfpt_krylov.reports.declarations import all_quantities
+from aiida_dfpt_krylov.reports.declarations import all_quantities, choices_of, setting_fields
 from aiida_dfpt_krylov.reports.runs import TRAITS, Run
 
 Test = Callable[[Run, Row], bool]
 
+_VERDICTS = {"verdict on stability": ("stable", "unstable"), "verdict on their gap": ("metal", "insulator")}
 _ORDERS: dict[str, Any] = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _OPERATOR = "<=|>=|!=|==?|<|>"
@@ -34,7 +37,9 @@ class Keys:
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows = rows
         declared = all_quantities()
-        self.all = {*declared, *(key for row in rows for key in row)}
+        self.asked: dict[str, Test] = {}
+        """What the conditions have asked about, each with the test of whether a run has it."""
+        self.all = {*declared, *setting_fields(), *(key for row in rows for key in row)}
         self._titles = {_as_typed(one.column): key for key, one in declared.items() if one.column}
 
     def named(self, name: str) -> str:
@@ -43,6 +48,9 @@ class Keys:
         if key not in self.all and self._rows:
             raise InputError(f"no selected run has a key {name!r}; the nearest is {nearest(name, self.all)!r}")
         return key
+
+    def ask(self, key: str) -> None:
+        self.asked[f"value of {key}"] = lambda run, row: row.get(key) is not None
 
     def values(self, key: str) -> list[Any]:
         return [row[key] for row in self._rows if row.get(key) is not None]
@@ -68,6 +76,11 @@ def filtered_and_sorted(runs: Sequence[Run], where: str | Iterable[str], sort: s
     pairs = [(run, run.row()) for run in runs]
     keys = Keys([row for _, row in pairs])
     tests = [_condition(text, keys) for text in ([where] if isinstance(where, str) else where)]
+    for subject, has_it in keys.asked.items():
+        if count := sum(not has_it(*pair) for pair in pairs):
+            PROGRESS.warning(
+                f"Note: {count:,} of {len(pairs):,} runs have no {subject}, so a condition on it is false."
+            )
     pairs = [pair for pair in pairs if all(test(*pair) for test in tests)]
     for name in reversed(listed(sort)):
         key = keys.named(name.removeprefix("-"))
@@ -110,16 +123,24 @@ def _term(term: str, keys: Keys) -> Test:
 
 
 def _word(word: str, keys: Keys) -> Test:
+    for subject, traits in _VERDICTS.items():
+        if word.lower() in traits:
+            keys.asked[subject] = partial(_has_any, traits)
     if word.lower() in TRAITS:
         return lambda run, row: word.lower() in run.traits
     if word in chemical_symbols[1:]:
         return lambda run, row: word in run.symbols
     if word in keys.all and all(isinstance(value, bool) for value in keys.values(word)):
+        keys.ask(word)
         return lambda run, row: row.get(word) is True
     raise InputError(
         f"{word!r} is no condition; use one of {', '.join(TRAITS)}, an element, "
         "or a comparison such as 'epsilon_static_mean > 10' or 'label = Si.cif'"
     )
+
+
+def _has_any(traits: Iterable[str], run: Run, _: Row) -> bool:
+    return any(trait in run.traits for trait in traits)
 
 
 def _comparison(name: str, sign: str, text: str, keys: Keys) -> Test:
@@ -135,6 +156,11 @@ def _comparison(name: str, sign: str, text: str, keys: Keys) -> Test:
         raise InputError(f"{name} {sign} needs a number, not {text!r}; leave out any unit")
     if sign in _ORDERS and values and not is_numeric:
         raise InputError(f"{key} is not a number; compare it with = or !=")
+    is_flag = bool(values) and all(isinstance(value, bool) for value in values)
+    choices = ["yes", "no", "true", "false"] if is_flag else choices_of(key)
+    if choices and text.lower() not in {str(word).lower() for word in (*choices, *values)}:
+        raise InputError(f"{key} is never {text!r}; it is one of {', '.join(choices)}")
+    keys.ask(key)
 
     def test(run: Run, row: Row) -> bool:
         if (value := row.get(key)) is None:

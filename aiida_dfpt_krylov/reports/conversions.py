@@ -4,14 +4,13 @@ Each library is imported only when it is asked for, since that takes seconds.
 """
 
 from collections.abc import Iterable
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from aiida import orm
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
+from aiida_dfpt_krylov.analysis.phonons.export import band_displacements, load_phonopy
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.tasks.phonons import BANDS
 from aiida_dfpt_krylov.reports.conditions import Keys, listed
@@ -55,18 +54,11 @@ def to_dataframe(
 
 def to_phonopy(source: Source) -> "Phonopy":
     """Phonopy's model of a `phonons` run, with the corrected force constants and any LO-TO term."""
-    import phonopy
-
-    text = as_phonopy_params(_runs(source))
-    with TemporaryDirectory() as folder:
-        path = Path(folder) / "phonopy_params.yaml"
-        path.write_text(text, encoding="utf-8")
-        # Left to itself, phonopy would change the constants, and look for Born charges in the working directory.
-        return phonopy.load(path, is_nac="born_effective_charge" in text, symmetrize_fc=False)
+    return load_phonopy(as_phonopy_params(_runs(source)))
 
 
 def to_pymatgen_phonon_bands(source: Source) -> "PhononBandStructureSymmLine":
-    """The bands of a `phonons` run, in THz."""
+    """The bands of a `phonons` run, in THz, with the displacements of each mode."""
     from pymatgen.io.ase import AseAtomsAdaptor
     from pymatgen.phonon.bandstructure import PhononBandStructureSymmLine
 
@@ -74,11 +66,14 @@ def to_pymatgen_phonon_bands(source: Source) -> "PhononBandStructureSymmLine":
     structure: Any = AseAtomsAdaptor.get_structure(final_atoms(run))
     qpoints: Any = arrays["band_qpoints"]
     labels = {label.translate(_LATEX): qpoints[index] for index, label in BANDS.special_points(arrays).items()}
-    # With `has_nac` pymatgen would expect eigenvectors. The frequencies hold the LO-TO term all the same.
+    # With `has_nac` pymatgen would interpolate anew at Gamma. The frequencies hold the LO-TO term all the same.
     return PhononBandStructureSymmLine(
         qpoints,
         arrays["band_frequencies_thz"].T.copy(),
         structure.lattice.reciprocal_lattice,
+        eigendisplacements=band_displacements(
+            to_phonopy(run), structure.lattice.matrix, qpoints, arrays["band_distances"]
+        ),
         labels_dict=labels,
         structure=structure,
     )

@@ -1,14 +1,21 @@
 """What the tasks declare of their results and figures, in the order in which a report shows it."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import cache
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
 
 from aiida_dfpt_krylov.job.planning.result_keys import GROUPS, QUANTITIES
+from aiida_dfpt_krylov.job.planning.schema import SECTIONS
 from aiida_dfpt_krylov.job.results.figures import Figure
 from aiida_dfpt_krylov.job.results.groups import EVERY_RESPONSE, EVERY_TASK
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, by_key
+from aiida_dfpt_krylov.job.settings.sections import Protocol
 from aiida_dfpt_krylov.job.tasks import TASKS
 
+STATUSES = ("converged", "failed", "refused", "killed", "excepted", "running", "unreadable")
+_STABILITY = ("stable", "unstable", "undecided")
 MEASURES = QuantityGroup(
     "What a report derives",
     (
@@ -36,6 +43,39 @@ _VERDICTS = {about: [one for one in QUANTITIES.values() if one.verdict == about]
 
 def all_quantities() -> dict[str, Quantity]:
     return QUANTITIES | by_key([MEASURES])
+
+
+@cache
+def setting_fields() -> dict[str, FieldInfo]:
+    """The keys of a job's sections, as a run's row names them."""
+    sections = {name: section for name, section in SECTIONS.items() if name not in ("sweep", "resources")}
+    return {flat_key(name, key): one for name, section in sections.items() for key, one in section.model_fields.items()}
+
+
+def flat_key(section: str, key: str) -> str:
+    return key if section in ("model", "basis", "response") else f"{section}_{key}"
+
+
+@cache
+def defaults_of(section: str) -> dict[str, Any]:
+    """What the keys of a section mean where stored settings leave them out."""
+    fields = SECTIONS[section].model_fields if section in SECTIONS else {}
+    return {key: one.default for key, one in fields.items() if isinstance(one.default, bool | int | float | str)}
+
+
+def choices_of(key: str) -> list[str]:
+    """The words that a key can hold. Empty if it is not such a key."""
+
+    def words(annotation: Any) -> list[str]:
+        if get_origin(annotation) is Literal:
+            return [word for word in get_args(annotation) if isinstance(word, str)]
+        return [word for part in get_args(annotation) for word in words(part)]
+
+    if key in setting_fields():
+        return words(setting_fields()[key].annotation)
+    return list(
+        {"task": TASKS, "protocol": get_args(Protocol), "status": STATUSES, "stability": _STABILITY}.get(key, ())
+    )
 
 
 def own_quantities(task: str) -> list[Quantity]:

@@ -3,10 +3,18 @@
 from collections.abc import Callable, Sequence
 from tempfile import TemporaryFile
 
+import numpy as np
+import yaml
+
+from aiida_dfpt_krylov.analysis.phonons.export import as_yaml, in_vectors, load_phonopy, right_handed
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.reports.density import density_responses, final_atoms, has_density_response
 from aiida_dfpt_krylov.reports.files import read_files
 from aiida_dfpt_krylov.reports.runs import Run
+
+MARK = "Written by aiida-dfpt-krylov report"
+"""In a comment on the first line, it tells a file that a later report may replace."""
+CUBE_TITLE = "Density response in electrons/bohr^3"
 
 
 def as_cube(runs: Sequence[Run]) -> str:
@@ -15,7 +23,7 @@ def as_cube(runs: Sequence[Run]) -> str:
 
     run = the_one_with(runs, has_density_response, "a density response", "task dyson gives one")
     ((_, density),) = density_responses([run])
-    comment = f"Density response in electrons/bohr^3, from AiiDA node {run.nodes['output_arrays'].uuid}"
+    comment = f"{CUBE_TITLE}, from AiiDA node {run.nodes['output_arrays'].uuid}"
     with TemporaryFile("w+") as stream:  # ASE writes only to a real file.
         write_cube(stream, final_atoms(run), density, comment=comment)
         stream.seek(0)
@@ -23,7 +31,7 @@ def as_cube(runs: Sequence[Run]) -> str:
 
 
 def as_phonopy_params(runs: Sequence[Run]) -> str:
-    """The `phonopy_params.yaml` that phonopy's own command reads."""
+    """The `phonopy_params.yaml` that phonopy's own command reads, in the lattice vectors of the run's structure."""
     run = the_one_with(
         runs,
         lambda run: "phonopy_params" in run.nodes,
@@ -31,7 +39,11 @@ def as_phonopy_params(runs: Sequence[Run]) -> str:
         "task phonons gives them with a qmesh or a supercell",
     )
     ((_, content),) = read_files(run.nodes["phonopy_params"].files.values())
-    return content.decode()
+    text, cell = content.decode(), right_handed(final_atoms(run).cell.array)
+    stored = yaml.safe_load(text.partition("\nsupercell:")[0])["unit_cell"]["lattice"]
+    if not np.allclose(stored, cell, rtol=0, atol=1e-8):  # Earlier versions stored the lattice's shortest vectors.
+        text = as_yaml(in_vectors(load_phonopy(text), cell))
+    return f"# {MARK}\n{text}"
 
 
 def the_one_with(runs: Sequence[Run], has_it: Callable[[Run], bool], what: str, way_out: str) -> Run:

@@ -12,7 +12,7 @@ from ase.formula import Formula
 from aiida_dfpt_krylov.analysis.comparison import efficiency, paper_count
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
-from aiida_dfpt_krylov.reports.declarations import verdicts
+from aiida_dfpt_krylov.reports.declarations import defaults_of, flat_key, verdicts
 
 TRAITS = ("stable", "unstable", "undecided", "metal", "insulator", "converged", "failed", "running", "warned")
 """The words by which runs can be filtered."""
@@ -58,7 +58,7 @@ class Run:
     created: datetime
     task: str
     status: str
-    """converged, failed, refused, killed, excepted, running or unreadable."""
+    """One of `declarations.STATUSES`."""
     error: str | None
     settings: dict[str, Any]
     """In the sections of a job file."""
@@ -151,8 +151,8 @@ class Run:
         flat = {"protocol": self.settings.get("protocol"), "supercell": self.supercell}
         for section, values in self.settings.items():
             if isinstance(values, dict) and section != "stated":
-                prefix = "" if section in _UNPREFIXED_SECTIONS else f"{section}_"
-                flat |= {prefix + key: value for key, value in values.items()}
+                filled = values | {key: value for key, value in defaults_of(section).items() if key not in values}
+                flat |= {flat_key(section, key): value for key, value in (filled if self.structure else values).items()}
         # With `accuracy` the results are those of finer settings than the run started from.
         refined = self.results.get("refined_settings", {})
         refined = {"centrings": None} | refined if "qmesh" in refined else refined
@@ -197,6 +197,5 @@ def _formula(symbols: tuple[str, ...]) -> str:
     return Formula.from_list(list(symbols)).format("metal")
 
 
-_UNPREFIXED_SECTIONS = {"model", "basis", "response"}
 _NESTED_DETAILS = {"energy_terms_ha", "refined_settings", "step_versions"}
 _BOOKKEEPING = {"format_version", "kind", "message", "step_identity"}

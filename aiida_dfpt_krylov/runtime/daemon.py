@@ -7,10 +7,12 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
+from aiida.common import timezone
 from aiida.engine import ProcessState
 from aiida.engine.daemon.client import (
     DaemonClient,
@@ -23,35 +25,43 @@ from aiida.engine.daemon.client import (
 from aiida.engine.processes.control import get_process_tasks
 from aiida.manage import get_manager
 
-from aiida_dfpt_krylov.runtime.broker import address_file
+from aiida_dfpt_krylov.runtime.broker import ON_DAEMON, address_file, queued_processes
 
 PATH_VARIABLES = ("AIIDA_PATH", "DFPT_KRYLOV_CACHE", "DFPT_KRYLOV_DATA", "DFPT_KRYLOV_LOCK_DIR", "DFPT_KRYLOV_SCRATCH")
 """They name folders, perhaps relative to the current one, which is not the daemon's."""
 _PATIENCE_SECONDS = 60
+_QUIET_SECONDS = 5
+"""A process that changed later may be on its way to the broker."""
 _FIRST_WORKER_SECONDS = 30
 _SECOND_WORKER_SECONDS = 60
 
 
 def ensure_daemon() -> bool:
-    """Start the loaded profile's daemon unless it runs, and tell whether it had to be started."""
+    """Start the loaded profile's daemon unless it runs, and tell whether it had to be started. Resend lost tasks."""
     client = get_daemon_client()
     # Two commands that both mended what a dead daemon left would have a process run twice.
     with Path(client.circus_pid_file).with_suffix(".dfpt-krylov.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if _is_running(client):
+            if (queued := queued_processes()) is not None:
+                _send(_needing_a_task(_QUIET_SECONDS) - queued - (queued_processes() or set()))
             return False
         _forget_dead_broker()
-        unsent, unsealed = _never_sent(), _ended_unsealed()
+        unsent, unsealed = _lost(), _ended_unsealed()
         _start(client)
         if address_file():
             _wait_for_worker(client)
-        for pk in unsent:
-            get_manager().get_process_controller().continue_process(pk, no_reply=True)
+        _send(unsent)
         for node in unsealed:  # Only now: a process that was just ending in the foreground has sealed itself.
             if not node.is_sealed:
                 node.delete_checkpoint()
                 node.seal()
     return True
+
+
+def is_taken_up(node: orm.ProcessNode, seconds: float) -> bool:
+    """Whether a worker starts a process that was just submitted within this time."""
+    return _within(seconds, lambda: node.process_state != ProcessState.CREATED)
 
 
 def _is_running(client: DaemonClient) -> bool:
@@ -140,15 +150,35 @@ def _ended_unsealed() -> list[orm.ProcessNode]:
     return _unsealed_processes(ProcessState.FINISHED, ProcessState.KILLED, ProcessState.EXCEPTED)
 
 
-def _never_sent() -> set[int]:
-    """Processes whose parent died between storing them and telling the broker.
+def _needing_a_task(quiet_seconds: float = 0) -> set[int]:
+    """The active processes that only a worker can go on with, and that have not changed for this long."""
 
-    Upstream: these two actions are not one transaction, and such a process stays `Created` for ever.
+    def is_the_daemons(node: Any) -> bool:
+        return is_the_daemons(node.caller) if node.caller else node.base.extras.get(ON_DAEMON, False)
+
+    latest = timezone.now() - timedelta(seconds=quiet_seconds)
+    active = _unsealed_processes(ProcessState.CREATED, ProcessState.RUNNING, ProcessState.WAITING)
+    return {
+        node.pk
+        for node in active
+        if node.pk and node.checkpoint and node.mtime <= latest
+        if node.process_state == ProcessState.CREATED or is_the_daemons(node)
+    }
+
+
+def _lost() -> set[int]:
+    """With no daemon running, the processes that the broker has no task for.
+
+    Upstream: storing a process and telling the broker are not one transaction. And a worker that cannot write to the
+    database drops its tasks. Either way the process stays active for ever.
     """
-    created = {node.pk for node in _unsealed_processes(ProcessState.CREATED) if node.pk and node.checkpoint}
-    broker = get_manager().get_broker()
-    if not created or broker is None:
+    active, broker = _needing_a_task(), get_manager().get_broker()
+    if not active or broker is None:
         return set()
-    if address_file() and broker.check_service_reachable():  # Listing a live broker's tasks would requeue them.
-        return set()
-    return created - set(get_process_tasks(broker))
+    queued = queued_processes()
+    return active - (set(get_process_tasks(broker)) if queued is None else queued)
+
+
+def _send(pks: set[int]) -> None:
+    for pk in sorted(pks):
+        get_manager().get_process_controller().continue_process(pk, no_reply=True)

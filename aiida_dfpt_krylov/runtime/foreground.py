@@ -6,10 +6,12 @@ also polls the database for each child, and the manager's runner waits for a Zer
 
 import asyncio
 import contextlib
+import fcntl
 import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import plumpy
@@ -17,8 +19,10 @@ import psutil
 from aiida import orm
 from aiida.engine import Process, ProcessBuilder, ProcessState, Runner
 from aiida.engine.utils import loop_scope
-from aiida.manage import get_manager
+from aiida.manage import get_config, get_manager
 from sqlalchemy.exc import SQLAlchemyError
+
+from aiida_dfpt_krylov.progress import PROGRESS
 
 CLIENT_EXTRA = "dfpt_krylov_client"
 POLL_SECONDS = 1.0
@@ -102,7 +106,7 @@ def run_in_foreground(builder: ProcessBuilder) -> orm.ProcessNode:
     written raises OSError.
     """
     try:
-        with _foreground_runner() as runner, loop_scope(runner.loop), _noting_interrupts(runner):
+        with _alone(builder), _foreground_runner() as runner, loop_scope(runner.loop), _noting_interrupts(runner):
             root = runner.instantiate_process(builder)
             root.node.base.extras.set(CLIENT_EXTRA, {"format_version": 1} | _identity(psutil.Process()))
             runner.run_until_complete(runner.drive(root))  # type: ignore[arg-type]
@@ -141,6 +145,25 @@ def close_abandoned() -> list[orm.ProcessNode]:
         if active:
             abandoned.append(root)
     return abandoned
+
+
+@contextlib.contextmanager
+def _alone(builder: ProcessBuilder) -> Iterator[None]:
+    """Wait for another client that runs the same, if the process class has a `work_identity` that tells."""
+    identify, profile = getattr(builder.process_class, "work_identity", None), get_manager().get_profile()
+    if identify is None or profile is None:
+        yield
+        return
+    folder = Path(get_config().dirpath, "dfpt-krylov-locks")
+    folder.mkdir(exist_ok=True)
+    with (folder / f"{profile.uuid}-{identify(builder)}").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            PROGRESS.warning("Another command is running the same. This one waits for it, and takes over its results.")
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            close_abandoned()
+        yield
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -13,6 +13,7 @@ from aiida.common import LinkType, validate_link_label
 from aiida.manage import get_manager
 from aiida.orm.utils import serialize
 from aiida.storage.psql_dos.backend import PsqlDosBackend
+from kiwipy import CommunicatorClosed, UnroutableError
 
 from aiida_dfpt_krylov.runtime.broker import OutlivesWorker
 
@@ -82,6 +83,16 @@ class PluginProcess(OutlivesWorker):
     def transition_to(self, *arguments: Any, **keywords: Any) -> None:
         with nodes_stay_loaded():
             super().transition_to(*arguments, **keywords)
+
+    def kill(self, msg_text: str | None = None, force_kill: bool = False) -> Any:
+        """Upstream: a process that ends at once, as a paused one does, leaves its children running."""
+        was_active, result = not self.has_terminated(), super().kill(msg_text, force_kill)
+        if was_active and self.killed() and self.runner.controller is not None:
+            for child in self.node.called:
+                if not child.is_terminated:
+                    with suppress(CommunicatorClosed, UnroutableError):
+                        self.runner.controller.kill_process(child.pk, f"Killed by parent<{self.pid}>", force_kill)
+        return result
 
     def decode_input_args(self, encoded: str) -> dict[str, Any]:
         return yaml.load(encoded, _SharesNodes)

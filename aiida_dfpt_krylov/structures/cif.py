@@ -1,5 +1,6 @@
 """The crystal that a block of a CIF or a magnetic CIF describes, checked against all else that the block states."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -47,6 +48,12 @@ def _crystal(block: Block) -> Structure:
         zip(block.column("_atom_type_symbol"), block.numbers("_atom_type_oxidation_number", "nan"), strict=False)
     )
     species = site_species(labels, types, states, set(stated), notes)
+    masses = dict(zip(block.column("_atom_type_symbol"), block.numbers("_atom_type_atomic_mass", "0"), strict=False))
+    species = [
+        entry._replace(mass_amu=masses.get(name) or entry.mass_amu)
+        for entry, name in zip(species, types or labels, strict=True)
+    ]
+    notes += _pressure_notes(block)
     if any(block.numbers("_atom_site_attached_hydrogens", "0")) and "H" not in stated:
         raise InputError("some sites have attached hydrogens without coordinates; add these atoms as sites")
 
@@ -75,6 +82,15 @@ def _crystal(block: Block) -> Structure:
         | {"cell_angstrom": crystal.cell, "scaled_positions": crystal.positions, "notes": notes + crystal.notes}
         | {"magnetic_moments": collinear_moments(crystal.moments)}
     )
+
+
+def _pressure_notes(block: Block) -> list[str]:
+    written = re.match(
+        r"[\d.]+(e[+-]?\d+)?", block.value("_cell_measurement_pressure", "_diffrn_ambient_pressure").lower()
+    )
+    if not written or (gpa := 1e-6 * number(written[0], "the pressure")) < 0.1:
+        return []
+    return [f"The cell was measured at {gpa:.3g} GPa. A relaxation keeps that pressure only with relax.pressure_gpa."]
 
 
 def _without_dummy_sites(block: Block) -> tuple[Block, list[str]]:

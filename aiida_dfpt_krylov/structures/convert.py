@@ -1,4 +1,4 @@
-"""Conversions from and to ASE's and pymatgen's objects, which keep their moments, masses and oxidation states."""
+"""Conversions from and to ASE's and pymatgen's objects, which keep moments, masses, charges and constraints."""
 
 import re
 from collections.abc import Mapping
@@ -7,14 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.structures.constraints import FLAG_COLUMNS, ase_constraints, constraints_of, fixed_keys
 from aiida_dfpt_krylov.structures.labels import parse_label, partly_occupied, per_atom
-from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.structure import Structure, unused_notes
 
 if TYPE_CHECKING:
     from ase import Atoms
 
 CHARGE_KEY = re.compile(r"(?i)((total|tot|net|cell|system)[_-]?)?charge")
 CHARGE_COLUMNS = ("initial_charges", "charges", "charge")
+_USED_COLUMNS = {
+    *("numbers", "positions", "masses", "mass", "initial_magmoms", "magmoms", "magmom", "final_magmom", "oxi_states"),
+    *("occupancy", "occupancies", "spacegroup_kinds", "move_mask", *CHARGE_COLUMNS, *FLAG_COLUMNS),
+}
 _NO_CELL = "the structure has no cell, or a flat one; give three lattice vectors, with vacuum for a sheet or a molecule"
 
 
@@ -39,17 +44,27 @@ def from_atoms(atoms: "Atoms") -> Structure:
         raise InputError(_NO_CELL)
     known = getattr(atoms.calc, "results", {}) | atoms.arrays
     _refuse_charge(atoms.info, known)
+    fixed, notes = constraints_of(atoms)
+    unused = [name for name, column in atoms.arrays.items() if name not in _USED_COLUMNS and _says_something(column)]
     return Structure.parse(
         {
+            **fixed,
+            "notes": notes + unused_notes(unused),
             "cell_angstrom": atoms.cell.array,
             "symbols": atoms.get_chemical_symbols(),
             "scaled_positions": atoms.get_scaled_positions(wrap=False),
             "masses_amu": _first(known, "masses", "mass", default=[]),
-            "magnetic_moments": collinear_moments(_first(known, "initial_magmoms", "magmoms", "magmom")),
+            "magnetic_moments": collinear_moments(
+                _first(known, "initial_magmoms", "magmoms", "magmom", "final_magmom")
+            ),
             "oxidation_states": _first(known, "oxi_states", "initial_charges"),
             "pbc": atoms.pbc,
         }
     )
+
+
+def _says_something(column: np.ndarray) -> bool:
+    return column.dtype.kind not in "biuf" or bool(column.any())
 
 
 def _refuse_charge(info: Mapping[str, Any], columns: Mapping[str, Any]) -> None:
@@ -90,9 +105,12 @@ def from_pymatgen(structure: Any) -> Structure:
     data = per_atom([parse_label(name) for name in names])
     moments = [_moment(site) for site in structure]
     masses = [site.properties.get("masses") or site.properties.get("mass") for site in structure]
+    free = [True if (flags := site.properties.get("selective_dynamics")) is None else flags for site in structure]
     return Structure.parse(
         data
+        | fixed_keys([~np.broadcast_to(np.array(flags, bool), 3) for flags in free])
         | {
+            "notes": unused_notes(name for name in structure.site_properties if name not in _USED_COLUMNS),
             "cell_angstrom": structure.lattice.matrix,
             "pbc": [bool(periodic) for periodic in structure.lattice.pbc],
             "scaled_positions": structure.frac_coords,
@@ -133,6 +151,7 @@ def to_atoms(structure: Structure) -> "Atoms":
         pbc=structure.pbc,
         masses=structure.masses_amu,
         magmoms=structure.magnetic_moments,
+        constraint=ase_constraints(structure),
     )
     if structure.oxidation_states:
         # The name under which pymatgen's adaptor looks for them.

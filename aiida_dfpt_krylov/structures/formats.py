@@ -13,9 +13,10 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.parsing.documents import parse_document
 from aiida_dfpt_krylov.parsing.text import decode, plain_name, read_bytes
 from aiida_dfpt_krylov.structures.convert import from_atoms, from_mapping, from_pymatgen
+from aiida_dfpt_krylov.structures.espresso import looks_like_pw_input, pw_structure
 from aiida_dfpt_krylov.structures.poscar import looks_like_poscar, poscar_entries
 from aiida_dfpt_krylov.structures.rounding import restore_rounded
-from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.structure import UNUSED, Structure
 from aiida_dfpt_krylov.structures.xyz import xyz_entries
 
 Entries = list[Callable[[], Structure]]
@@ -74,6 +75,8 @@ def _entries(path: Path, data: bytes) -> Entries:
         from aiida_dfpt_krylov.structures.cif import cif_entries  # gemmi and SciPy are slow to import
 
         return cif_entries(tidy)
+    if suffix == ".pwi" or looks_like_pw_input(tidy):
+        return [partial(pw_structure, tidy)]
     if suffix in (".xyz", ".extxyz") or re.match(r"(?i)\s*\d+\n.*lattice *=", tidy):
         return xyz_entries(tidy)
     if suffix in (".vasp", ".poscar") or re.search("(?i)poscar|contcar|xdatcar", name) or looks_like_poscar(tidy):
@@ -96,4 +99,11 @@ def _other_format(name: str, data: bytes) -> Entries:
                 return [partial(from_pymatgen, PymatgenStructure.from_file(copy))]
             except Exception:
                 raise error from None
-    return [partial(from_atoms, atoms) for atoms in frames]
+    is_ases_own = Path(name).suffix.lower() in (".traj", ".json", ".db")
+    return [partial(from_atoms if is_ases_own else _from_other_code, atoms) for atoms in frames]
+
+
+def _from_other_code(atoms: Any) -> Structure:
+    structure = from_atoms(atoms)
+    text = f"{UNUSED}whatever ASE does not read in this format, which may be a charge, moments, masses or constraints."
+    return structure.model_copy(update={"notes": [*structure.notes, text]})

@@ -14,14 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.structures.constraints import fixed_keys
 from aiida_dfpt_krylov.structures.geometry import check_atom_count
 from aiida_dfpt_krylov.structures.labels import Species, parse_label, per_atom
-from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.structure import Structure, unused_notes
 
 Lines = list[list[str]]
 """The words of each line, without comments."""
 
 _NUMBER = re.compile(r"(?i)[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)")
+_FLAG = re.compile(r"(?i)\.?(t(rue)?|f(alse)?)\.?")
 
 
 class _Header(NamedTuple):
@@ -115,9 +117,28 @@ def _frame(header: _Header, lines: Lines, path: Path) -> Structure:
     if modes[-1:] in (["c"], ["k"]):
         positions = positions * header.scale @ np.linalg.pinv(header.cell)
     species, notes = _species(header, rows, path)
-    return Structure.parse(
-        per_atom(species) | {"cell_angstrom": header.cell, "scaled_positions": positions, "notes": notes}
-    )
+    if modes[:1] == ["s"]:
+        fixed = fixed_keys([_fixed_flags(words) for words in rows])
+    else:
+        fixed, flagged = {}, any(_FLAG.fullmatch(word) for words in rows for word in words[4:6])
+        notes += ["The flags after the positions are ignored, as no line says Selective dynamics."] * flagged
+    following = [words for words in lines[first:] if words][len(rows) :]
+    if any(any(_numbers(words)) for words in following):
+        notes += unused_notes(["the velocities or other data after the positions"])
+    geometry = {"cell_angstrom": header.cell, "scaled_positions": positions}
+    return Structure.parse(per_atom(species) | geometry | fixed | {"notes": notes})
+
+
+def _fixed_flags(words: list[str]) -> list[bool]:
+    """T lets a coordinate move. The flags refer to the lattice vectors, even beside Cartesian positions."""
+    flags = words[3:6]
+    if not flags or not any(map(_FLAG.fullmatch, words[3:][1:3])) and _is_element(flags[0]):
+        return [False] * 3
+    if len(flags) < 3 or not all(map(_FLAG.fullmatch, flags)):
+        raise InputError(
+            f"with Selective dynamics, '{' '.join(words)[:60]}' needs three flags, each T or F; correct it"
+        )
+    return [flag.lower().lstrip(".").startswith("f") for flag in flags]
 
 
 def _position_rows(lines: Lines, count: int) -> Lines:

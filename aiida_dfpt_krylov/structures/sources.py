@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.parsing.text import locate
+from aiida_dfpt_krylov.parsing.folders import files_under
+from aiida_dfpt_krylov.parsing.text import locate, plain_name
 from aiida_dfpt_krylov.parsing.validation import shown
 from aiida_dfpt_krylov.structures.convert import from_atoms, from_mapping, from_pymatgen
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -15,6 +16,7 @@ from aiida_dfpt_krylov.structures.structure import Structure
 _CLUTTER = re.compile(
     r"(?i)[.~].*|.*~|readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|potcar|incar|kpoints|.*\.(md|upf|py|sh|png|pdf)"
 )
+_LARGE_FILE_BYTES = 2**16
 
 
 def as_structure(source: Any, base: Path = Path()) -> Structure:
@@ -43,13 +45,19 @@ def as_structure(source: Any, base: Path = Path()) -> Structure:
 
 def structure_files(path: Path) -> list[Path]:
     """The file itself, or those in a folder and its subfolders."""
-    if not path.is_dir():
-        return [path]
-    return sorted(
-        file
-        for file in path.rglob("*")
-        if file.is_file() and not any(_CLUTTER.fullmatch(part) for part in file.relative_to(path).parts)
-    )
+    return files_under(path, _CLUTTER.fullmatch) if path.is_dir() else [path]
+
+
+def count_structures(path: Path, at_most: int) -> int:
+    """Those of a file or folder, without building any. Only large files are opened, as no other holds many."""
+    count = 0
+    for file in structure_files(path):
+        is_large = file.is_file() and (file.stat().st_size > _LARGE_FILE_BYTES or plain_name(file) != file.name)
+        try:
+            count += len(_in_file(file, Path())) if is_large and count <= at_most else 1
+        except InputError:
+            count += 1
+    return count
 
 
 def structures_in(path: Path) -> Iterator[tuple[str, Structure | InputError]]:

@@ -1,7 +1,8 @@
 """A crystal as plain, checked data: what every reader returns and every job holds."""
 
+from collections.abc import Iterable
 from math import prod
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -28,6 +29,16 @@ Mass = Annotated[Positive, Field(ge=1e-6, le=1e12)]
 Moment = Annotated[Number, Field(ge=-20, le=20)]
 
 
+UNUSED = "Not used from the structure's source: "
+"""Starts a note on what says nothing of the crystal, such as velocities or another code's settings."""
+
+
+def unused_notes(names: Iterable[str]) -> list[str]:
+    listed = list(dict.fromkeys(names))
+    more = f" and {len(listed) - 20} more" * (len(listed) > 20)
+    return [f"{UNUSED}{', '.join(name[:40] for name in listed[:20])}{more}."] if listed else []
+
+
 def check_supercell_size(n_atoms: int) -> None:
     if n_atoms > limits.MAX_ATOMS:
         raise InputError(
@@ -48,6 +59,16 @@ class Structure(Section):
     oxidation_states: list[Number] | None = Field(
         None, description="Kept with the structure. They change no result: the cell is always neutral."
     )
+    fixed: list[tuple[bool, bool, bool]] | None = Field(
+        None,
+        description="For each atom, the coordinates that a relaxation leaves alone.",
+        exclude_if=lambda flags: flags is None,
+    )
+    fixed_axes: Literal["lattice", "cartesian"] = Field(
+        "lattice",
+        description="Whether those are its scaled coordinates, as in VASP, or x, y and z, as in pw.x.",
+        exclude_if=lambda axes: axes == "lattice",
+    )
     pbc: tuple[bool, bool, bool] = Field(
         PERIODIC,
         description="Along which lattice vectors the structure repeats. `[true, true, false]` is a sheet: the default "
@@ -65,7 +86,7 @@ class Structure(Section):
             from ase.data import atomic_masses, atomic_numbers
 
             self.masses_amu.extend(float(atomic_masses[atomic_numbers[symbol]]) for symbol in self.symbols)
-        for name in ("scaled_positions", "masses_amu", "magnetic_moments", "oxidation_states"):
+        for name in ("scaled_positions", "masses_amu", "magnetic_moments", "oxidation_states", "fixed"):
             values = getattr(self, name)
             if values is not None and len(values) != count:
                 raise ValueError(f"{name} has {len(values)} entries for {count} atoms; give one for each atom")
@@ -95,10 +116,17 @@ class Structure(Section):
         names = ("symbols", "masses_amu", "magnetic_moments", "oxidation_states")
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
+    def free_moves(self) -> np.ndarray:
+        """[atom, 3, 3]: the projector on the Cartesian displacements that a relaxation may give each atom."""
+        axes = np.array(self.cell_angstrom) if self.fixed_axes == "lattice" else np.eye(3)
+        spans = axes * ~np.array(self.fixed or [(False,) * 3] * len(self.symbols))[:, :, None]
+        return np.linalg.pinv(spans) @ spans
+
     def is_same_crystal(self, other: "Structure") -> bool:
         """Whether both have the same atoms at the same places in the same cell, to the digits that a database keeps."""
         numbers = ("cell_angstrom", "scaled_positions", "masses_amu")
-        return (self.symbols, self.pbc) == (other.symbols, other.pbc) and all(
+        others = ("symbols", "pbc", "fixed", "fixed_axes")
+        return all(getattr(self, name) == getattr(other, name) for name in others) and all(
             np.allclose(getattr(self, name), getattr(other, name), rtol=0, atol=1e-11) for name in numbers
         )
 
@@ -114,5 +142,7 @@ class Structure(Section):
                 "cell_angstrom": np.array(self.cell_angstrom) * np.array(supercell)[:, None],
                 "scaled_positions": ((shifts[:, None] + np.array(self.scaled_positions)) / supercell).reshape(-1, 3),
                 "pbc": self.pbc,
+                "fixed": self.fixed and self.fixed * len(shifts),
+                "fixed_axes": self.fixed_axes,
             }
         )

@@ -11,10 +11,11 @@ from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 
-def atom_kinds(structure: Structure) -> list[int]:
+def atom_kinds(structure: Structure, with_fixed: bool = False) -> list[int]:
     """For each atom, the index of the first one with the same element, mass, moment and oxidation state."""
     first: dict[tuple, int] = {}
-    atoms = zip(*structure.per_atom().values(), strict=True)
+    flags = [structure.fixed] if with_fixed and structure.fixed else []
+    atoms = zip(*structure.per_atom().values(), *flags, strict=True)
     return [first.setdefault(properties, index) for index, properties in enumerate(atoms)]
 
 
@@ -25,9 +26,11 @@ def rotations(structure: Structure) -> np.ndarray:
 
 def primitive_cell(structure: Structure) -> Structure:
     """The smallest cell, in the same orientation. Atoms that differ in moment, mass or oxidation state stay apart."""
+    if _flags_follow_the_cell(structure):
+        return structure
     cell, scaled = np.array(structure.cell_angstrom), np.array(structure.scaled_positions)
     short = short_cell(cell)
-    crystal = (short, scaled @ np.rint(cell @ np.linalg.inv(short)), atom_kinds(structure))
+    crystal = (short, scaled @ np.rint(cell @ np.linalg.inv(short)), atom_kinds(structure, with_fixed=True))
     found = call_spglib("standardize_cell", *crystal, to_primitive=True, no_idealize=True, symprec=1e-6)
     if found is None or len(found[2]) == len(structure.symbols):
         return structure
@@ -44,7 +47,16 @@ def primitive_cell(structure: Structure) -> Structure:
     return Structure.parse(
         {name: [values[atom] for atom in found[2]] for name, values in structure.per_atom().items()}
         | {"cell_angstrom": lattice, "scaled_positions": positions, "pbc": structure.pbc, "notes": structure.notes}
+        | {
+            "fixed": structure.fixed and [structure.fixed[atom] for atom in found[2]],
+            "fixed_axes": structure.fixed_axes,
+        }
     )
+
+
+def _flags_follow_the_cell(structure: Structure) -> bool:
+    """Whether an atom is fixed along some lattice vectors only, which other vectors could not say."""
+    return structure.fixed_axes == "lattice" and any(len(set(flags)) > 1 for flags in structure.fixed or ())
 
 
 def with_short_axes(structure: Structure) -> Structure:
@@ -55,10 +67,27 @@ def with_short_axes(structure: Structure) -> Structure:
     cell = np.array(structure.cell_angstrom)
     short = short_cell(cell)
     saving = np.linalg.norm(cell, axis=1).prod() / np.linalg.norm(short, axis=1).prod()
-    if saving < 1.5 or not all(structure.pbc) or contacts(structure).dimensionality < 3:
+    if saving < 1.5 or _flags_follow_the_cell(structure):
+        return structure
+    if not all(structure.pbc) or contacts(structure).dimensionality < 3:
         return structure
     positions = np.array(structure.scaled_positions) @ np.rint(cell @ np.linalg.inv(short))
     return structure.changed(cell_angstrom=short, scaled_positions=positions - np.floor(positions + 1e-9))
+
+
+def upright(sheet: Structure) -> Structure:
+    """The same isolated sheet with its third vector at right angles to it, if that shows more of its symmetry."""
+    cell, scaled = np.array(sheet.cell_angstrom), np.array(sheet.scaled_positions)
+    normal = np.cross(cell[0], cell[1])
+    straight = np.array([*cell[:2], normal * (cell[2] @ normal) / (normal @ normal)])
+    if np.allclose(straight, cell, rtol=0, atol=1e-9) or _flags_follow_the_cell(sheet):
+        return sheet
+    # The cell's boundary may cut the sheet, which starts above the widest gap between its atoms.
+    heights = np.sort(scaled[:, 2] % 1)
+    bottom = heights[(np.diff(heights, append=heights[0] + 1).argmax() + 1) % len(heights)] - 1e-9
+    scaled[:, 2] = bottom + (scaled[:, 2] - bottom) % 1
+    found = sheet.changed(cell_angstrom=straight, scaled_positions=scaled @ cell @ np.linalg.inv(straight))
+    return found if len(rotations(found)) > len(rotations(sheet)) else sheet
 
 
 def __getattr__(name: str) -> Any:

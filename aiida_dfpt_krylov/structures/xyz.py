@@ -17,6 +17,7 @@ from aiida_dfpt_krylov.structures.structure import Structure
 _PAIR = re.compile(
     r"""["']?\b([\w-]+)["']?\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\{[^}]*\}|\S+)"""
 )
+_SPIN_KEY = re.compile(r"(total_|tot_)?(magmom|magnetization)|(spin_)?mult(iplicity)?")
 
 
 def xyz_entries(text: str) -> list[Callable[[], Structure]]:
@@ -62,7 +63,15 @@ def _frame(count: int, lines: list[str]) -> Structure:
     comment = f"Properties={':'.join(fields)} {_cell_keys(keys)}"
     atoms = next(read_xyz(io.StringIO("\n".join([str(count), comment, *map(" ".join, rows), ""])), 0))
     atoms.info |= {key: _number(words) for key, words in keys.items() if CHARGE_KEY.fullmatch(key)}
-    return _with_labels(from_atoms(atoms), species) if species else from_atoms(atoms)
+    structure = _with_labels(from_atoms(atoms), species) if species else from_atoms(atoms)
+    if spins := [key for key, words in keys.items() if _SPIN_KEY.fullmatch(key) and _says_spin(key, _number(words))]:
+        text = f"`{spins[0]}` is not used: spin comes from a moment for each atom. Set model.magnetic_moments."
+        structure.notes.extend([text] * (structure.magnetic_moments is None))
+    return structure
+
+
+def _says_spin(key: str, value: float) -> bool:
+    return abs(value - ("mult" in key)) > 0.1
 
 
 def _number(words: list[str]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from hashlib import sha256
 from typing import Any
 
 from aiida import orm
@@ -9,12 +10,13 @@ from aiida.engine import ExitCode
 
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
 from aiida_dfpt_krylov.workflows.collect import FORMAT_VERSION, collect_runs, reduce_to_primitive
 from aiida_dfpt_krylov.workflows.inputs import campaign_job, plain_structure, source_inputs
-from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with
+from aiida_dfpt_krylov.workflows.parent import LONGEST_LABEL, ParentWorkChain, builder_with
 from aiida_dfpt_krylov.workflows.restart import cause_of
-from aiida_dfpt_krylov.workflows.runs import done_before
+from aiida_dfpt_krylov.workflows.runs import done_before, original_of
 from aiida_dfpt_krylov.workflows.tasks import TASK_CHAINS, SkippedWorkChain
 
 Listed = list[tuple[dict[str, Any], orm.ProcessNode]]
@@ -77,28 +79,38 @@ class CampaignWorkChain(ParentWorkChain):
     def reuses(self) -> bool:
         return self.value_of("reuse", self.reuses_by_default)
 
-    def take_over(self, label: str, inputs: Mapping[str, Any], or_wait: bool = True) -> bool:
-        """Reuse a finished run with these inputs or, with `or_wait`, one under way. Return whether there was one."""
-        earlier: Any = done_before(inputs, or_wait and self.runner.is_daemon_runner) if self.reuses else None
-        if earlier is not None:
-            self.children[label] = earlier.pk
-            if not earlier.is_terminated:
-                self.running[label] = earlier.pk
-        return earlier is not None
+    def earlier_run(self, name: str, inputs: Mapping[str, Any], or_wait: bool = True) -> Any:
+        """A finished run with these inputs or, with `or_wait`, one under way. One of this name comes first."""
+        if not self.reuses:
+            return None
+        under_way = set(self.running.values()) if or_wait else set()
+        return done_before(inputs, or_wait and self.runner.is_daemon_runner, name[:LONGEST_LABEL], under_way)
+
+    def take_over(self, label: str, name: str, earlier: Any) -> bool:
+        """List the earlier run as it is, if it has this name. Otherwise the name needs a run of its own."""
+        if earlier is None or earlier.label != name[:LONGEST_LABEL]:
+            return False
+        self.children[label] = earlier.pk
+        if not earlier.is_terminated:
+            self.running[label] = earlier.pk
+        return True
 
     def start(self, label: str, name: str, chain: Any, inputs: Mapping[str, Any]) -> None:
         self.children[label] = self.submit_once(label, builder_with(chain, inputs, name)).pk  # type: ignore[assignment]
 
-    def start_run(self, label: str, name: str, inputs: Mapping[str, Any]) -> None:
-        reuse = {} if self.value_of("reuse", True) else {"reuse": False}
+    def start_run(self, label: str, name: str, inputs: Mapping[str, Any], same_as: Any = None) -> None:
+        """With `same_as`, the run computes nothing and returns that one's results."""
+        reuse: dict[str, Any] = {} if self.value_of("reuse", True) else {"reuse": False}
+        reuse |= {} if same_as is None else {"same_as": orm.Str(original_of(same_as).uuid)}
         self.start(label, name, TASK_CHAINS[inputs["parameters"]["task"]], {**inputs, **self.passed_on(), **reuse})
 
-    def with_provenance(self, label: str, given: orm.StructureData, inputs: dict[str, Any]) -> dict[str, Any]:
-        """The inputs of a run. If its cell is the primitive one, a calculation links that to the cell given."""
+    def with_provenance(self, label: str, given: orm.StructureData, job: Job, inputs: dict[str, Any]) -> dict[str, Any]:
+        """The inputs of a run. If its cell is not the one given, a calculation links the two."""
         if inputs["structure"].is_stored:
             return inputs
-        moments = self.inputs.parameters.get("model", {}).get("magnetic_moments")
-        source = source_inputs(given, moments, plain_structure(inputs["structure"]))
+        source = source_inputs(given, job, plain_structure(inputs["structure"]))
+        if "job" in source:  # The runs of a sweep may differ in their cell.
+            label += "_" + sha256(str(inputs["structure"].base.attributes.all).encode()).hexdigest()[:8]
         return inputs | {"structure": self.call_once(label, reduce_to_primitive, **source)["result"]}
 
     def skip(
@@ -110,7 +122,7 @@ class CampaignWorkChain(ParentWorkChain):
         parameters |= {"error": error, "refused": refused, "response": response}
         parameters |= {"supercell": swept["supercell"]} if "supercell" in swept else {}
         inputs = {"parameters": orm.Dict(parameters)} | ({} if structure is None else {"structure": structure})
-        if not self.take_over(label, inputs):
+        if not self.take_over(label, name, self.earlier_run(name, inputs)):
             self.start(label, name, SkippedWorkChain, inputs)
 
     @contextmanager
@@ -133,7 +145,7 @@ class CampaignWorkChain(ParentWorkChain):
         """
         if not (self.value_of("clean_workdir") and run.is_finished_ok):
             return
-        clean_work_folders(run)
+        clean_work_folders(run := original_of(run))
         if "parent_folder" in run.inputs and (ground_state := run.inputs.parent_folder.creator) is not None:
             clean_work_folders(ground_state.caller or ground_state)
 

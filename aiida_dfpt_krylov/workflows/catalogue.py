@@ -5,7 +5,6 @@ therefore stores the content of its files in one node, the catalogue, and builds
 """
 
 import json
-import logging
 import os
 import time
 import zlib
@@ -24,6 +23,7 @@ from ase.data import chemical_symbols
 from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.parsing.text import read_bytes
+from aiida_dfpt_krylov.progress import PROGRESS
 from aiida_dfpt_krylov.structures import as_structure, structures_in
 from aiida_dfpt_krylov.structures.formats import Entries, read_structures
 from aiida_dfpt_krylov.structures.sources import structure_files
@@ -68,7 +68,7 @@ def with_progress(items: Iterable[T], verb: str) -> Iterator[T]:
     for count, item in enumerate(items):
         if time.monotonic() > last_said + _PROGRESS_SECONDS:
             last_said = time.monotonic()
-            logging.getLogger("aiida_dfpt_krylov.progress").info("%s %s structures so far", verb, f"{count:,}")
+            PROGRESS.info("%s %s structures so far", verb, f"{count:,}")
         yield item
 
 

@@ -14,12 +14,14 @@ from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
 from aiida_dfpt_krylov.job.planning.assemble import assemble
 from aiida_dfpt_krylov.job.planning.plan import Plan, plan
+from aiida_dfpt_krylov.job.planning.resolve import computed_cell
+from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.relax import TRAJECTORY
 from aiida_dfpt_krylov.structures.symmetry import with_short_axes
 from aiida_dfpt_krylov.workflows.figure_nodes import figure_nodes
-from aiida_dfpt_krylov.workflows.inputs import primitive_of, settings_of
+from aiida_dfpt_krylov.workflows.inputs import plain_structure, primitive_of, settings_of
 
 FORMAT_VERSION = 1
 
@@ -118,7 +120,13 @@ def tabulate(entries: list[dict[str, Any]], results: list[dict[str, Any]]) -> li
 
 @calcfunction
 def reduce_to_primitive(
-    structure: orm.StructureData, magnetic_moments: orm.List | None = None, short_axes: orm.Bool | None = None
+    structure: orm.StructureData,
+    magnetic_moments: orm.List | None = None,
+    short_axes: orm.Bool | None = None,
+    job: orm.Dict | None = None,
 ) -> orm.StructureData:
+    """The primitive cell; or with `job`, the cell in which that job is computed."""
+    if job is not None:
+        return to_structure_data(computed_cell(Job.parse(job.get_dict() | {"structure": plain_structure(structure)})))
     primitive = primitive_of(structure, magnetic_moments)
     return to_structure_data(with_short_axes(primitive) if short_axes else primitive)

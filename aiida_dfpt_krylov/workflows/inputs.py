@@ -111,17 +111,15 @@ def primitive_of(structure: orm.StructureData, moments: orm.List | None) -> Stru
     return primitive_cell(crystal)
 
 
-def source_inputs(structure: orm.StructureData, moments: Any, computed: Structure) -> dict[str, Any]:
-    """The inputs with which `reduce_to_primitive` turns the cell that a user gave into the one that is `computed`.
-
-    `moments` is that key of the job.
-    """
+def source_inputs(structure: orm.StructureData, job: Job, computed: Structure) -> dict[str, Any]:
+    """The inputs with which `reduce_to_primitive` turns the cell that a user gave into the one that is `computed`."""
     inputs: dict[str, Any] = {"structure": structure}
-    if moments and moments != "auto":
+    if isinstance(moments := job.model.get("magnetic_moments"), list) and moments:
         inputs["magnetic_moments"] = orm.List(list(moments))
-    if not primitive_of(structure, inputs.get("magnetic_moments")).is_same_crystal(computed):
-        inputs["short_axes"] = orm.Bool(True)
-    return inputs
+    if primitive_of(structure, inputs.get("magnetic_moments")).is_same_crystal(computed):
+        return inputs
+    left_out: Any = {"structure": True, "resources": True, "sweep": True, "model": {"pseudos"}}
+    return {"structure": structure, "job": orm.Dict(job.model_dump(mode="json", exclude=left_out, exclude_none=True))}
 
 
 def settings_of(structure: orm.StructureData, pseudos: Pseudos, parameters: orm.Dict) -> Settings:

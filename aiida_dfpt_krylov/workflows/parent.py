@@ -16,7 +16,7 @@ while_: Any = engine.while_
 """Untyped, because AiiDA's annotation of it rejects the methods of every subclass of WorkChain."""
 
 _CONCURRENT = 8
-_LONGEST_LABEL = 200
+LONGEST_LABEL = 200
 
 
 def _positive(value: orm.Int | None, _: Any) -> str | None:
@@ -29,7 +29,7 @@ def builder_with(chain: Any, inputs: Mapping[str, Any], label: str) -> ProcessBu
         if isinstance(value, Mapping | list) and not value:
             continue
         builder[name] = dict(value) if isinstance(value, Mapping) else value
-    builder.metadata.label = label[:_LONGEST_LABEL]
+    builder.metadata.label = label[:LONGEST_LABEL]
     return builder
 
 

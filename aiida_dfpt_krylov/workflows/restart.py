@@ -132,9 +132,7 @@ class StepWorkChain(PluginProcess, SavedOnlyToWait, BaseRestartWorkChain):
             raise InputError(f"these settings lead to no {kind} step; use the work chain of task {job.task}")
         if not requests[0].structure.is_same_crystal(job.structure):
             if isinstance(structure, orm.StructureData):
-                node = reduce_to_primitive(
-                    **source_inputs(structure, job.model.get("magnetic_moments"), requests[0].structure)
-                )
+                node = reduce_to_primitive(**source_inputs(structure, job, requests[0].structure))
             else:
                 node = to_structure_data(requests[0].structure)
         resources = settings.resources.model_dump(exclude_none=True)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from aiida import orm
@@ -28,17 +28,30 @@ def fingerprint(inputs: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(clean_value(decisive), sort_keys=True).encode()).hexdigest()
 
 
-def done_before(inputs: Mapping[str, Any], or_active: bool = False) -> orm.WorkChainNode | None:
+def done_before(
+    inputs: Mapping[str, Any], or_active: bool = False, name: str | None = None, under_way: Container[int] = ()
+) -> orm.WorkChainNode | None:
     """The latest run with these inputs that there is no point in repeating: a success, or the note of a skipped run.
 
-    With `or_active`, also one that the daemon is working on.
+    Also one that is `under_way`, or with `or_active` any that the daemon is working on. One of this `name` comes first.
     """
     filters = {"process_type": {"in": RUN_TYPES}, f"extras.{FINGERPRINT}": fingerprint(inputs)}
     query = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters, tag="run").order_by({"run": {"id": "desc"}})
-    runs = query.all(flat=True)
-    done = [run for run in runs if _is_good(run) or (run.is_finished and run.process_type == SKIPPED_TYPE)]
-    active = [run for run in runs if or_active and not run.is_terminated and run.checkpoint is not None]
-    return next(iter(done + active), None)
+    active = None
+    for run in sorted(query.all(flat=True), key=lambda run: run.label != name):
+        if _is_good(run) or (run.is_finished and run.process_type == SKIPPED_TYPE):
+            return run
+        if active is None and not run.is_terminated and (run.pk in under_way or (or_active and run.checkpoint)):
+            active = run
+    return active
+
+
+def original_of(run: orm.ProcessNode) -> Any:
+    """The run whose results this one returns: the one that its input `same_as` names, or else itself."""
+    if "same_as" not in run.inputs or run.called:
+        return run
+    named = orm.QueryBuilder().append(orm.WorkChainNode, filters={"uuid": run.inputs.same_as.value}).first(flat=True)
+    return named or run
 
 
 def _is_good(run: orm.WorkChainNode) -> bool:

@@ -1,9 +1,11 @@
 """The same job on many structures."""
 
 import asyncio
+import json
 import shutil
 from collections.abc import Mapping
 from functools import cached_property
+from hashlib import sha256
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -41,6 +43,7 @@ from aiida_dfpt_krylov.workflows.inputs import (
 )
 from aiida_dfpt_krylov.workflows.parent import builder_with, while_
 from aiida_dfpt_krylov.workflows.restart import cause_of
+from aiida_dfpt_krylov.workflows.runs import original_of
 from aiida_dfpt_krylov.workflows.sweep import SweepWorkChain
 
 # Taking over thousands of finished runs in one step would keep a daemon worker from everything else.
@@ -129,6 +132,12 @@ class ScreeningWorkChain(CampaignWorkChain):
         _refuse_if_hopeless(inputs, found)
         return builder_with(cls, inputs | structure_inputs(found), f"{job.task} of {len(found)} structures")
 
+    @classmethod
+    def work_identity(cls, inputs: Mapping[str, Any]) -> str:
+        """The same for two launches of one screening."""
+        named = [inputs[port].get_dict() if port in inputs else None for port in ("parameters", "sources")]
+        return sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()[:16]
+
     def inputs_to_save(self, inputs: Any) -> Any:
         """The structures stay out of the checkpoint. `Catalogue` finds them by their links."""
         return {name: value for name, value in inputs.items() if name != "structures"}
@@ -197,9 +206,10 @@ class ScreeningWorkChain(CampaignWorkChain):
             self.start(key, name, SweepWorkChain, own | self.passed_on("parameters", "pseudos", "clean_workdir"))
             return
         inputs = run_inputs(job, structure, self.inputs.get("pseudos"))
-        if not self.take_over(key, inputs):
-            inputs = self.with_provenance(f"primitive_{key}", structure, inputs)
-            self.start_run(key, name, inputs | self.passed_on("clean_workdir"))
+        earlier = self.earlier_run(name, inputs)
+        if not self.take_over(key, name, earlier):
+            inputs = self.with_provenance(f"primitive_{key}", structure, job, inputs)
+            self.start_run(key, name, inputs | self.passed_on("clean_workdir"), earlier)
 
     def _runs_of(self, key: str) -> Listed:
         swept = {"structure": self._sources[key]["name"]}
@@ -219,7 +229,7 @@ class ScreeningWorkChain(CampaignWorkChain):
         runs = [run for _, run in self._runs_of(key)]
         if self._group is not None:
             self._group.add_nodes(runs)
-        if (caller := child.caller) is None or caller.pk != self.node.pk:
+        if (caller := original_of(child).caller) is None or caller.pk != self.node.pk:
             self.clean_run_if_asked(child)  # A run or a sweep that was launched here cleans up itself.
         elif not self.value_of("clean_workdir"):
             self._watch_disk(runs, done)

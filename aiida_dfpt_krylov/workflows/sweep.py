@@ -49,8 +49,8 @@ class Stage(NamedTuple):
 
 def check_force_threshold(job: Job, threshold: float) -> None:
     """Raises InputError unless the force response of this job's runs can be compared between supercells."""
-    if not threshold > 0:
-        raise InputError(f"the force threshold must be positive, not {threshold:g}")
+    if not 0 < threshold <= 1:
+        raise InputError(f"the force threshold must be positive, and at most 1 Ha/bohr, not {threshold:g}")
     if not _moves_atoms(job) or job.response.get("local_only"):
         raise InputError("a force threshold needs the force response: task dyson, without local_only")
     axes = job.sweep.plain() if job.sweep else {}
@@ -158,7 +158,9 @@ class SweepWorkChain(CampaignWorkChain):
         return run_inputs(_job_of(self._runs[label]), self.inputs.structure, self.inputs.get("pseudos"))
 
     def _stored_inputs_of(self, label: str) -> dict[str, Any]:
-        return self.with_provenance("primitive", self.inputs.structure, self._inputs_of(label))
+        return self.with_provenance(
+            "primitive", self.inputs.structure, _job_of(self._runs[label]), self._inputs_of(label)
+        )
 
     @property
     def _threshold(self) -> float | None:
@@ -189,9 +191,10 @@ class SweepWorkChain(CampaignWorkChain):
         self.ctx.queue = []
         for label in self._stage.labels:
             with self.skipping_on_error(label, self.node.label, self._runs[label].swept, self.inputs.structure):
-                if self.take_over(label, self._inputs_of(label), or_wait=False):
-                    first = steps_of(self._inputs_of(label))[0].name
-                    folder = orm.load_node(self.children[label]).outputs.remote_folders[first]
+                if earlier := self.earlier_run(self.node.label, self._inputs_of(label), or_wait=False):
+                    if not self.take_over(label, self.node.label, earlier):
+                        self.start_run(label, self.node.label, self._stored_inputs_of(label), earlier)
+                    folder = earlier.outputs.remote_folders[steps_of(self._inputs_of(label))[0].name]
                     if not is_gone(folder):
                         self.ctx.ground_states[self._stage.name] = folder
                 else:

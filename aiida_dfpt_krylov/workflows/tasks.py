@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from aiida import orm
+from aiida.common import LinkType
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain
 
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
@@ -83,6 +84,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         spec.input("source.structure", valid_type=orm.StructureData)
         spec.input("source.magnetic_moments", valid_type=orm.List, required=False)
         spec.input("source.short_axes", valid_type=orm.Bool, required=False)
+        spec.input("source.job", valid_type=orm.Dict, required=False)
         spec.input_namespace("pseudos", valid_type=orm.Data, help="A pseudopotential for each element.")
         spec.input("parameters", valid_type=orm.Dict, help="Every setting, as `get_builder_from_protocol` fills them.")
         spec.input(
@@ -103,6 +105,12 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             required=False,
             help="Take over every stored step that serves, or none. Default: those of runs that did not succeed; for "
             "a task that builds on another, all.",
+        )
+        spec.input(
+            "same_as",
+            valid_type=orm.Str,
+            required=False,
+            help="The UUID of a run with the same inputs, whose results are returned. If it is killed, this one runs.",
         )
         spec.inputs.validator = cls._validate
         spec.outline(cls.setup, while_(cls.has_work)(cls.run_steps), cls.results)
@@ -163,9 +171,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         execution = execution_inputs(job, code, options)
         inputs = run_inputs(as_checked(job, execution), source if isinstance(source, orm.StructureData) else None)
         if isinstance(source, orm.StructureData) and inputs["structure"] is not source:
-            inputs["source"] = source_inputs(
-                source, job.model.get("magnetic_moments"), plain_structure(inputs["structure"])
-            )
+            inputs["source"] = source_inputs(source, job, plain_structure(inputs["structure"]))
         label = name_of(source) or inputs["structure"].get_formula()
         return builder_with(cls, inputs | execution, label)
 
@@ -207,7 +213,16 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         for warning in self.inputs.parameters.get("warnings", []):
             self.report(f"warning: {warning}")
 
+    @cached_property
+    def _twin(self) -> Any:
+        if "same_as" not in self.inputs:
+            return None
+        filters = {"uuid": self.inputs.same_as.value, f"extras.{FINGERPRINT}": self.node.base.extras.get(FINGERPRINT)}
+        return orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).first(flat=True)
+
     def has_work(self) -> bool:
+        if self._twin and self._twin.is_finished:
+            return False
         return bool(self.running or ready_steps(self._plan(), self._finished.outcomes))
 
     def _plan(self) -> list[Step]:
@@ -216,6 +231,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         return [] if planned.refusal else planned.steps  # The result gives the refusal as its cause.
 
     def run_steps(self) -> None:
+        if self._twin and not self._twin.is_terminated:
+            self.wait_for_one(self._twin)
+            return
         self.ctx.done |= (finished := self.take_finished())
         steps, known = self._plan(), len(self.ctx.done)
         if finished and (left := self._countdown.time_left(steps, self._finished.outcomes, self.seconds_running())):
@@ -264,6 +282,10 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         return own | {"pseudos": dict(self.inputs.pseudos)} | self._finished.nodes()
 
     def results(self) -> ExitCode | None:
+        if self._twin and self._twin.is_finished:
+            returned = self._twin.base.links.get_outgoing(link_type=LinkType.RETURN).all()
+            self.out_many({link.link_label.replace("__", "."): link.node for link in returned})
+            return ExitCode(self._twin.exit_status, self._twin.exit_message)
         self._finished.update(self.ctx.done)
         outputs, by_step = self.call_once("results", collect_results, **self._so_far()), self._finished.outputs
         planned = Plan(self._settings, self._finished.outcomes)

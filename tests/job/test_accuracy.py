@@ -90,10 +90,12 @@ def test_a_target_that_the_run_has_no_quantity_for_is_not_met(tmp_path):
 
 def test_an_expansion_is_refined_at_its_relaxed_volume_and_then_run_once(tmp_path):
     keys = {"basis": {"ecut_ha": 6, "kpoints": [4, 4, 4]}, "phonons": {"qmesh": [2, 2, 2]}}
+    keys["model"] = {"functional": "lda", "smearing": "gaussian", "temperature_ha": 0.04}
     accuracy = {"frequency_thz": 1e-4, "max_refinements": 1}
     results = results_of(tmp_path, bulk("Al", a=3.98), "expansion", accuracy=accuracy, **keys)
     assert results["refinements"] == 1 and "thermal_expansion_300k_per_k" in results
     names = [folder.name.rpartition("-")[0] for folder in tmp_path.glob("qpoint_1*")]
+    names.remove("qpoint_1_solver_up1_smearing_up1")
     assert sorted(names) == ["qpoint_1", "qpoint_1_at_1_solver_up1", "qpoint_1_at_2_solver_up1", "qpoint_1_solver_up1"]
 
 

@@ -14,6 +14,7 @@ from scipy import constants
 from scipy.integrate import trapezoid
 
 from aiida_dfpt_krylov.analysis import phonons
+from aiida_dfpt_krylov.analysis.phonons.export import band_displacements, load_phonopy
 from tests.phonons.springs import AMU, THZ, Springs
 from tests.phonons.test_unfolding import disguised, triclinic
 
@@ -220,3 +221,27 @@ def test_the_warning_on_neutrality_does_not_fade_in_a_large_cell():
 def test_a_mesh_that_breaks_the_symmetry_names_one_that_does_not():
     (warning,) = FCC.by_qmesh((2, 1, 1)).results["warnings"]
     assert "breaks the crystal's symmetry" in warning and warning.endswith("Use [2, 2, 2].")
+
+
+@pytest.mark.parametrize(
+    "vectors",
+    [
+        [[-2.1, 2.1, 3.6], [2.1, -2.1, 3.6], [2.1, 2.1, -3.6]],
+        [[1.6, 0.92376043, 3.9], [0, -1.84752086, 3.9], [-1.6, 0.92376043, 3.9]],
+    ],
+    ids=["body-centred tetragonal", "rhombohedral and left-handed"],
+)
+def test_phonopy_gets_the_cell_as_given_and_so_the_users_q(vectors):
+    model = rocksalt(Atoms("MgO", scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], cell=vectors, pbc=True))
+    analysis = model.by_qmesh((4, 4, 4), symmetry=False)
+    exported, arrays = load_phonopy(analysis.phonopy_yaml), analysis.arrays
+    assert exported.unitcell.cell == pytest.approx(np.sign(np.linalg.det(vectors)) * np.array(vectors))
+    exported.run_qpoints([[0.25, 0.5, 0], arrays["band_qpoints"][7]])
+    assert exported.qpoints.frequencies[0] == pytest.approx(model.frequencies([0.25, 0.5, 0]), abs=1e-4)
+    assert exported.qpoints.frequencies[1] == pytest.approx(arrays["band_frequencies_thz"][7], abs=0.01)
+
+    moves = band_displacements(exported, vectors, np.array([[0.25, 0.5, 0], [0.5, 0.5, 0]]), np.arange(2.0))
+    moves = moves[:, 0].reshape(6, 6)
+    squares = np.sign(at_q := model.frequencies([0.25, 0.5, 0])) * (at_q / THZ) ** 2
+    inertia = squares[:, None] * np.repeat(model.atoms.get_masses() * AMU, 3) * moves
+    assert moves @ model.constants([0.25, 0.5, 0]).T == pytest.approx(inertia, abs=1e-6)

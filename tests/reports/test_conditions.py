@@ -134,3 +134,20 @@ def test_using_the_primitive_cell_is_said_but_is_no_cause_for_a_second_look():
     runs = [made_up("noted", warnings=notes), made_up("doubted", warnings=[*notes, "soft"])]
     assert "primitive cell" in runs[0].warnings[0]
     assert [run.cautions for run in runs] == [[], ["1 warning"]]
+
+
+def test_a_setting_that_a_run_has_by_default_is_found():
+    runs = [made_up(name, settings={"model": model}) for name, model in (("a", {}), ("b", {"dispersion": "d3bj"}))]
+    assert [run.label for run in filtered_and_sorted(runs, "dispersion = none", ())] == ["a"]
+
+
+@pytest.mark.parametrize("condition", ["functional = pbesoll", "status != convergd", "dynamically_stable = ture"])
+def test_a_misspelt_value_is_refused(condition):
+    with pytest.raises(InputError, match="is never .* it is one of"):
+        labels(condition)
+
+
+def test_the_runs_that_a_condition_cannot_judge_are_counted(capsys):
+    labels("stable and epsilon_static_mean > 1")
+    told = capsys.readouterr().err
+    assert "3 of 7 runs have no verdict on stability" in told and "4 of 7 runs have no value of epsilon_static" in told

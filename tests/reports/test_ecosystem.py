@@ -76,6 +76,10 @@ def test_one_call_gives_the_objects_of_phonopy_and_pymatgen(alas, stored):
     phonopy = to_phonopy(alas)
     phonopy.run_qpoints([bands.qpoints[5].frac_coords])
     np.testing.assert_allclose(phonopy.qpoints.frequencies[0], bands.bands[:, 5], atol=1e-4)
+    assert bands.eigendisplacements.shape == (6, len(bands.qpoints), 2, 3)
+    along_the_path = bands.qpoints[1].cart_coords / np.linalg.norm(bands.qpoints[1].cart_coords)
+    longitudinal, transverse = np.abs(bands.eigendisplacements[[5, 4], 0, 0] @ along_the_path)
+    assert longitudinal > 0.1 and transverse < 1e-6
     capacity = to_pymatgen_phonon_dos(alas.pk).cv(300)
     assert capacity == pytest.approx(results["heat_capacity_300k_j_k_mol"], rel=0.05)
     with pytest.raises(InputError, match="give the pk of one run"):

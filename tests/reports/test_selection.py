@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 from collections import Counter
 
@@ -14,6 +15,7 @@ from aiida_dfpt_krylov.cli.main import main
 from aiida_dfpt_krylov.cli.report import _FORMATS
 from aiida_dfpt_krylov.reports import find_runs
 from aiida_dfpt_krylov.reports.formats import WRITERS
+from aiida_dfpt_krylov.reports.saving import save
 
 
 def test_every_run_once_and_no_inner_step(stored):
@@ -134,3 +136,26 @@ def test_without_any_profile_the_way_out_is_named(tmp_path):
 
 def test_the_command_offers_every_format():
     assert set(_FORMATS.values()) == set(WRITERS)
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.csv", "a.json", "a.html", "a.yaml", "a.cube"])
+def test_a_report_replaces_a_report_and_nothing_else(stored, report, tmp_path, name):
+    path, runs = tmp_path / name, {"a.yaml": ["--formula", "AlAs"], "a.cube": [find_runs(task="dyson")[0].pk]}
+    choices = [runs[name]] * 2 if name in runs else [[], ["--columns", "label,energy_ha"], []]
+    assert [report(*words, "--output", path).exit_code for words in choices] == [0] * len(choices)
+    for own in ("data_Si\n_cell_length_a 5.4\n", "label,price\r\nSi,3\r\n", '[\n{"a": 1}\n]\n', "phonopy:\n"):
+        path.write_bytes(own.encode())
+        refused = report(*choices[0], "--output", path)
+        assert (refused.exit_code, path.read_bytes()) == (2, own.encode()) and "is no report" in refused.stderr
+
+
+def test_a_full_disk_leaves_the_earlier_report_whole(tmp_path):
+    (path := tmp_path / "report.txt").write_text("No runs.\n")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, before[1]))
+    try:
+        with pytest.raises(OSError):
+            save("x" * 100_000, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "No runs.\n"

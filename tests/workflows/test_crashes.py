@@ -11,7 +11,7 @@ from aiida.engine import submit
 from aiida.engine.daemon.client import DaemonException
 from aiida.tools.archive import create_archive
 
-from aiida_dfpt_krylov.runtime.broker import address_file
+from aiida_dfpt_krylov.runtime.broker import address_file, queued_processes
 from aiida_dfpt_krylov.workflows import ScreeningWorkChain
 from tests.workflows.cases import aluminium, calculations, kill_and_restart, tiny
 
@@ -123,3 +123,31 @@ def test_a_broker_that_died_on_a_full_disk_deletes_none_of_the_users_files(daemo
     finally:
         kill_and_restart(daemon)  # its worker knows only the old address
     assert (tmp_path / "Si.cif").exists()
+
+
+@pytest.mark.usefixtures("_zeromq")
+def test_a_screening_whose_tasks_were_lost_goes_on_when_the_daemon_is_next_asked(daemon, wait_for):
+    crystals = [aluminium(next(LATTICE_CONSTANTS))]
+    screening = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
+    wait_for(lambda: screening.called, interval=0.02)
+    pk = screening.pk  # A suspended worker may hold the database's lock.
+    worker_of(daemon).suspend()
+    assert pk in queued_processes()
+    for task in address_file().parent.glob("storage/tasks/*/*.json"):
+        task.unlink()
+    kill_and_restart(daemon)
+    assert_computed_once(wait_for(screening, timeout=60))
+
+
+def worker_of(daemon):
+    return psutil.Process(int(next(iter(daemon.get_worker_info()["info"]))))
+
+
+def test_a_worker_that_meets_a_full_disk_leaves_its_work_to_the_next(daemon, wait_for, request):
+    if request.config.getoption("--services"):
+        pytest.skip("the worker itself writes only an SQLite database")
+    crystals, worker = [aluminium(next(LATTICE_CONSTANTS))], worker_of(daemon)
+    screening = submit(ScreeningWorkChain.get_builder_from_protocol(crystals, "fast", tiny(task="scf")))
+    wait_for(lambda: calculations(screening, "scf"), interval=0.02)
+    worker.rlimit(psutil.RLIMIT_FSIZE, (50_000, psutil.RLIM_INFINITY))  # The database is far larger, and no log is.
+    assert wait_for(screening, timeout=60).is_finished_ok and not worker.is_running()

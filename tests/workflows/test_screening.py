@@ -1,3 +1,4 @@
+import json
 import subprocess
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,9 +11,12 @@ from aiida.engine.persistence import AiiDAPersister
 from aiida.manage import get_manager
 from ase import Atoms
 from ase.build import bulk
+from ase.constraints import FixAtoms, FixCartesian
 
 from aiida_dfpt_krylov.data import to_structure_data
+from aiida_dfpt_krylov.data.structure import to_atoms
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.reports import find_runs
 from aiida_dfpt_krylov.workflows import ScreeningWorkChain, results_of
 from tests.pseudos.upf_writer import write_upf
 from tests.workflows.cases import aluminium, calculations, count_nodes, kill_and_restart, run, silicon, tiny
@@ -141,7 +145,7 @@ def test_a_large_screening_warns_of_the_disk_and_is_cleaned_by_its_second_launch
     monkeypatch.undo()  # With its structures linked one by one, a screening finds the same runs.
     builder = screening_builder(structures[:1], "many")
     builder.clean_workdir = True
-    assert rows(run(builder))["Al"]["pk"] == rows(first)["Al #0"]["pk"]
+    assert orm.load_node(rows(run(builder))["Al"]["pk"]).inputs.same_as == rows(first)["Al #0"]["uuid"]
     folders = [node.outputs.remote_folder for node in sorted(calculations(first, "scf"), key=lambda node: node.pk)]
     assert [Path(folder.get_remote_path()).exists() for folder in folders] == [False, True, True]
 
@@ -179,3 +183,50 @@ def test_a_screening_in_which_nothing_can_run_is_refused(structures, sections, m
     with pytest.raises(InputError, match=message):
         screening_builder(structures, **sections)
     assert count_nodes() == before
+
+
+def test_every_file_gets_its_own_row_and_equal_crystals_are_computed_once(tmp_path):
+    for name in ("mp-1", "mp-2", "icsd-7", "icsd-8"):
+        aluminium(4.41).write(tmp_path / f"{name}.cif")
+    first, second = (run(screening_builder(sorted(tmp_path.glob(f"{name}*")), name)) for name in ("mp", "icsd"))
+    assert [len(calculations(launch, "scf")) for launch in (first, second)] == [1, 0]
+    runs = find_runs(group="mp") + find_runs(group="icsd")
+    assert [one.label for one in runs] == ["mp-1.cif", "mp-2.cif", "icsd-7.cif", "icsd-8.cif"]
+    assert len({one.results["energy_ha"] for one in runs}) == 1
+    again = run(screening_builder(sorted(tmp_path.glob("icsd*")), "icsd"))
+    assert rows(again) == rows(second) and len(members("icsd")) == 2
+
+
+def test_fixed_atoms_and_an_upright_sheet_go_through_the_database():
+    crystal = silicon()
+    crystal.positions[1] += 0.05
+    crystal.constraints = [FixAtoms([0]), FixCartesian(1, [True, True, False])]
+    given = to_structure_data(crystal).store()
+    (row,) = rows(run(screening_builder([given], task="relax", relax={"cell": False}))).values()
+    moved = to_atoms(orm.load_node(row["pk"]).outputs.output_structure).positions - crystal.positions
+    assert abs(moved[1, 2]) > 0.01 and abs(moved).sum() == pytest.approx(abs(moved[1, 2]), abs=1e-9)
+
+    sheet = Atoms("Al", cell=[[2.7, 0, 0], [0, 2.7, 0], [1, 0, 9]], pbc=[True, True, False])
+    (row,) = rows(run(screening_builder([sheet], basis={"kpoints": [2, 2, 1]}))).values()
+    computed = orm.load_node(row["pk"]).inputs.structure
+    assert computed.cell[2] == [0, 0, 9] and computed.creator.inputs.structure.cell[2] == [1, 0, 9]
+
+
+def test_one_screening_started_twice_at_once_is_computed_and_listed_once(tmp_path):
+    (tmp_path / "twice.json").write_text(json.dumps(tiny(task="scf")))
+    for name, a in (("a", 4.42), ("b", 4.43)):
+        aluminium(a).write(tmp_path / f"{name}.cif")
+    command = ["aiida-dfpt-krylov", "run", "twice.json", "a.cif", "b.cif", "--json"]
+    both = [subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) for _ in range(2)]
+    launches = [orm.load_node(json.loads(one.communicate()[0])["pk"]) for one in both]
+    assert sum(len(calculations(launch, "scf")) for launch in launches) == 2
+    assert members("twice") == [("a.cif", True), ("b.cif", True)]
+
+
+def test_killing_a_paused_screening_stops_its_engine(daemon, wait_for):
+    screening = submit(screening_builder([bulk("Si", a=5.31, cubic=True).repeat(2)]))
+    wait_for(lambda: [node for node in calculations(screening, "scf") if node.process_state.value == "waiting"])
+    subprocess.run(["verdi", "process", "pause", str(screening.pk)], check=True, capture_output=True)
+    wait_for(lambda: screening.paused)
+    subprocess.run(["verdi", "process", "kill", str(screening.pk)], check=True, capture_output=True)
+    wait_for(lambda: all(node.is_killed for node in (screening, *screening.called_descendants)), timeout=30)

@@ -13,6 +13,7 @@ from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, ELECTRON_MASSES_PE
 from aiida_dfpt_krylov.structures.geometry import short_cell
 from aiida_dfpt_krylov.structures.structure import Structure
 
+from .export import as_yaml, in_vectors, right_handed
 from .force_constants import without_noise
 from .outer_shell import outer_shell_shifts
 from .symmetry import Centrings, Moments, flat_index, kinds, operations
@@ -51,8 +52,7 @@ class Interpolation:
 
         # Phonopy's dipole sum goes wrong in a skewed cell, so it gets short, right-handed vectors of the same lattice.
         given = np.array(structure.cell_angstrom)
-        short = short_cell(given)
-        self._cell = short * np.sign(np.linalg.det(short))
+        self._cell = right_handed(short_cell(given))
         self._given_vectors = np.rint(given @ np.linalg.inv(self._cell)).astype(int)
         self._positions = np.array(structure.scaled_positions) @ self._given_vectors
         self._kinds = kinds(structure, moments)
@@ -163,8 +163,8 @@ class Interpolation:
         return values.reshape(len(qpoints), *(len(structure.symbols), 3) * 2)
 
     def yaml(self) -> str:
-        """The text of `phonopy_params.yaml`."""
-        return str(self._phonopy.to_phonopy_yaml(settings={"force_constants": True})) + "\n"
+        """The text of `phonopy_params.yaml`, in the cell as given."""
+        return as_yaml(in_vectors(self._phonopy, self._given_vectors @ self._cell))
 
     def _in_phonopy_order(self, structure: Structure, mesh: Sequence[int], constants: np.ndarray) -> np.ndarray:
         """Phonopy orders the supercell in its own way, and wraps the atoms into it."""

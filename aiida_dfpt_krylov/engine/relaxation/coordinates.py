@@ -17,12 +17,24 @@ STRAINS = 9
 
 
 class Coordinates:
-    """Strain acts only within the span of the lattice vectors that `strained_axes` marks."""
+    """Strain acts only within the span of the lattice vectors that `strained_axes` marks.
+
+    `free_moves` [atom, 3, 3] project on the displacements that each atom may make. Operations that do not keep them
+    are dropped.
+    """
 
     def __init__(
-        self, crystal: Crystal, group: Symmetry, strained_axes: tuple[bool, ...], free_volume: bool = True
+        self,
+        crystal: Crystal,
+        group: Symmetry,
+        strained_axes: tuple[bool, ...],
+        free_volume: bool = True,
+        free_moves: np.ndarray | None = None,
     ) -> None:
         self.start, count = crystal, len(crystal)
+        if free_moves is not None:
+            turned = group.cartesian[:, None] @ free_moves @ group.cartesian[:, None].mT
+            group = group.subset(np.abs(turned - free_moves[group.atom_images]).max(axis=(1, 2, 3)) < 1e-5)
         free = crystal.lattice[list(strained_axes)]
         within = np.linalg.pinv(free) @ free
         transpose = np.eye(STRAINS).reshape(3, 3, 3, 3).swapaxes(0, 1).reshape(STRAINS, STRAINS)
@@ -33,7 +45,11 @@ class Coordinates:
         moves = np.zeros((count, count, 3, 3))
         for turn, images in zip(group.cartesian, group.atom_images, strict=True):
             moves[images, np.arange(count)] += turn / len(group)
-        moves -= moves.mean(axis=0)  # A translation of the whole crystal changes nothing.
+        shared = np.eye(3)
+        if free_moves is not None:
+            moves, common = free_moves[:, None] @ moves, _range_of(free_moves.mean(axis=0), 1 - 1e-8)
+            shared = common @ common.T
+        moves -= shared @ moves.mean(axis=0)  # A translation of the whole crystal changes nothing.
         parts = strains, moves.swapaxes(1, 2).reshape(3 * count, 3 * count)
         self.basis = block_diag(*map(_range_of, parts))
         """Orthonormal columns, one for each coordinate."""
@@ -61,9 +77,9 @@ class Coordinates:
         return self.split(np.concatenate([stress.ravel(), forces.ravel()]) @ self.basis)[::-1]
 
 
-def _range_of(projector: np.ndarray) -> np.ndarray:
+def _range_of(projector: np.ndarray, least: float = 0.999) -> np.ndarray:
     values, vectors = np.linalg.eigh((projector + projector.T) / 2)
-    return vectors[:, values > 0.999]
+    return vectors[:, values > least]
 
 
 def _exponential(strain: np.ndarray) -> np.ndarray:

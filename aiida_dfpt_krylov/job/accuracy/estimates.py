@@ -14,9 +14,9 @@ Parts = dict[str, dict[str, float]]
 """By key of `accuracy`, then by source."""
 
 _INTERPOLATION_PER_OUTER_SHELL = 1.0
-_EPSILON_PER_ALIAS = 0.5
-_EPSILON_PER_MISSING_HA = 2.0
-_EPSILON_PER_SPRINGS = 0.5
+_EPSILON_PER_ALIAS = 0.3
+_EPSILON_PER_MISSING_HA = 1.0
+_EPSILON_PER_SPRINGS = 0.2
 """The ground state's k mesh changes the potential that the field's bands are solved in."""
 _STIFFNESS_PER_SPRINGS = 3.0
 _STIFFNESS_PER_NOISE = 1.5
@@ -64,7 +64,7 @@ class _Estimator:
         if self.modes:
             self.squares = {
                 "k_mesh": sources.k_mesh_errors(self.modes, self.scf, responses[0]),
-                "cutoff": sources.cutoff_errors(self.modes, self.scf.request),
+                "cutoff": sources.cutoff_errors(self.modes, self.scf.request, "k_mesh" in stated_sources(run.settings)),
                 "solver": sources.solver_errors(self.modes, responses),
             }
 
@@ -96,14 +96,16 @@ class _Estimator:
             return {}
         request = self.field.request
         assert request.response is not None
-        susceptibility = 1 - 1 / np.abs(self.of_field["epsilon_infinity"]).max()
+        epsilon = np.abs(self.of_field["epsilon_infinity"]).max()
+        # A shift of the levels counts against the mean gap, which goes with the inverse root of epsilon - 1.
+        sensitivity = (1 - 1 / epsilon) * np.sqrt(max(epsilon - 1, 1))
         parts = {
             "k_mesh": _EPSILON_PER_SPRINGS * self.sources.k_mesh_share(self.scf),
             "field_k_mesh": _EPSILON_PER_ALIAS * self.sources.field_mesh_share(self.field),
             "cutoff": _EPSILON_PER_MISSING_HA * self.sources.missing_energies_ha(request).max(),
             "solver": request.response.tolerance**2,
         }
-        return {source: susceptibility * part for source, part in parts.items()}
+        return {source: sensitivity * part for source, part in parts.items()}
 
     def static_epsilon(self) -> dict[str, float]:
         """The lattice's part goes with Z^2 over the squared frequencies of the polar modes."""

@@ -27,6 +27,7 @@ _SHARE_OF_THE_WINDOW = 0.05
 """In a metal, this share of what the dense mesh changed is still missing."""
 _SPRING_PER_MISSING_ENERGY = 1.0
 """In 1/bohr^2."""
+_SPRING_PER_OUTER_ENERGY = 30.0
 _SPRINGS_PER_SQUARED_RESIDUAL = 3.0
 _SHARE_OF_THE_CORRECTION = 0.05
 
@@ -77,14 +78,18 @@ def field_mesh_share(field: Step) -> float:
     return float(phases @ np.exp(-decay_rate(results["direct_gap_ha"]) * lengths))
 
 
-def missing_energies_ha(request: Request) -> np.ndarray:
-    """What the cutoff leaves out of each atom's energy, as a free pseudo-atom has it."""
-    pseudos, cutoff = request.model.pseudos, request.basis.ecut_ha
+def missing_energies_ha(request: Request, share: float = 1.0) -> np.ndarray:
+    """What this share of the cutoff leaves out of each atom's energy, as a free pseudo-atom has it."""
+    pseudos, cutoff = request.model.pseudos, share * request.basis.ecut_ha
     return np.array([missing_energy_ha(name, pseudos[name], cutoff) for name in request.final_structure().symbols])
 
 
-def cutoff_errors(modes: Modes, request: Request) -> np.ndarray:
-    return modes.of_springs(_SPRING_PER_MISSING_ENERGY * missing_energies_ha(request))
+def cutoff_errors(modes: Modes, request: Request, on_stated_mesh: bool) -> np.ndarray:
+    """On a few k-points, it also matters which of the plane waves near the cutoff each of them happens to have."""
+    springs = _SPRING_PER_MISSING_ENERGY * missing_energies_ha(request)
+    if on_stated_mesh:
+        springs += _SPRING_PER_OUTER_ENERGY * missing_energies_ha(request, 0.8) / np.prod(request.basis.kpoints)
+    return modes.of_springs(springs)
 
 
 def solver_errors(modes: Modes, responses: Sequence[Step]) -> np.ndarray:

@@ -16,14 +16,10 @@ from aiida_dfpt_krylov.job.execution.system import final_system, input_crystal
 from aiida_dfpt_krylov.job.pseudos.tables import gth_cost_advice
 from aiida_dfpt_krylov.parsing.limits import MAX_GRID_POINTS
 
-TIGHTEST_SCF = 1e-12
-TIGHTEST_RESPONSE = 1e-13
-
 
 def checked_system(request: Request, team: Team) -> System:
     """The system of a step. Raises InputError if it cannot give a right answer, or cannot fit into memory."""
     crystal, ecut = input_crystal(request).repeated(request.supercell), request.basis.ecut_ha
-    _check_tolerances(request)
     check_model(request, input_crystal(request))
     least = smallest_grid(crystal, ecut)
     if prod(least) > MAX_GRID_POINTS:
@@ -54,12 +50,3 @@ def checked_system(request: Request, team: Team) -> System:
     fewest = -(-prod(request.final_kpoints()) // 48)
     plan_memory(request, footprint(request, crystal, tuple(request.basis.fft_size or least), (fewest, 0), 8))
     return final_system(request, team)
-
-
-def _check_tolerances(request: Request) -> None:
-    limits = [("scf", request.scf.tolerance, TIGHTEST_SCF)]
-    if request.response:
-        limits.insert(0, ("response", request.response.tolerance, TIGHTEST_RESPONSE))
-    for section, tolerance, tightest in limits:
-        if tolerance < tightest:
-            raise InputError(f"{section}.tolerance = {tolerance:g} is below round-off; use {tightest:g} or more")

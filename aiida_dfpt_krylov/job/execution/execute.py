@@ -17,7 +17,7 @@ from aiida_dfpt_krylov.engine.terms import libxc
 from aiida_dfpt_krylov.engine.transforms.orbitals import kernels
 from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY
 from aiida_dfpt_krylov.job.execution.kind import StepKind
-from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome, not_finite, not_finite_message, without
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session, Stop
 from aiida_dfpt_krylov.notices import Notice, notice_keys
@@ -49,6 +49,10 @@ def execute(
         status, message = next(_STATUS[cause] for cause in _STATUS if isinstance(error, cause)), str(error)
     finally:
         team.shelf = before
+    if broken := team.broadcast(not_finite(session.results | session.arrays)):
+        session.results = without(session.results, [*broken, IDENTITY_KEY])
+        if status == Status.converged:
+            status, message = Status.not_converged, not_finite_message(broken)
     session.save_checkpoint(finished=status == Status.converged)
     results = session.results | {
         "converged": status == Status.converged,

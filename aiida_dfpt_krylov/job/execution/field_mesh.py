@@ -11,17 +11,16 @@ from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.memory import footprint, plan_memory
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
-from aiida_dfpt_krylov.job.protocol.meshes import likely_direct_gap_ha
+from aiida_dfpt_krylov.job.protocol.meshes import NARROW_GAP_HA, likely_direct_gap_ha
 from aiida_dfpt_krylov.job.protocol.sampling import field_mesh
 from aiida_dfpt_krylov.notices import Notice
 
-NARROW_GAP_HA = 0.011
 _BAND_RESIDUAL = 1e-4  # The response refines the bands as far as it needs.
 
 
 def likely_field_system(request: Request, system: System) -> System:
     """For estimates of cost: the system on the mesh that a crystal of these elements usually gets."""
-    gap = likely_direct_gap_ha(request.structure.elements)
+    gap = likely_direct_gap_ha(request.magnetic_structure())
     mesh = _mesh_for(request, system, gap) if gap else None
     return system.with_mesh(mesh) if mesh else system
 

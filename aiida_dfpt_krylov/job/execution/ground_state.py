@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.hamiltonian import Keep
+from aiida_dfpt_krylov.engine.properties.moments import magnetization_by_site
 from aiida_dfpt_krylov.engine.properties.stress import stress
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.loop import ScfResult, ScfSettings
@@ -98,6 +99,8 @@ def ground_state_results(result: ScfResult, settings: ScfSettings) -> dict[str, 
         results |= {"band_gap_ha": result.gap, "direct_gap_ha": direct_gap(state)}
     if system.n_spins == 2:
         results["magnetization_mub"] = float(-np.diff(state.electrons_by_spin())[0])
+        absolute, by_site = magnetization_by_site(state)
+        results |= {"absolute_magnetization_mub": absolute, "site_moments_mub": by_site.tolist()}
     if state.site_matrices is not None:
         results["hubbard_occupations"] = np.einsum("samm->as", state.site_matrices).tolist()
     return results

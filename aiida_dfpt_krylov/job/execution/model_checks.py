@@ -1,5 +1,7 @@
 """What dispersion, the Coulomb cutoff of a sheet and a Hubbard U ask of a step."""
 
+from importlib.util import find_spec
+
 from aiida_dfpt_krylov.engine.basis.crystal import Crystal
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.terms.dispersion import DAMPED_FUNCTIONALS
@@ -20,6 +22,11 @@ def check_model(request: Request, crystal: Crystal) -> None:
         raise InputError(
             f"model.dispersion {model.dispersion} has no parameters for the functional {model.functional}; "
             f"use {' or '.join(DAMPED_FUNCTIONALS)}, or leave dispersion out"
+        )
+    if model.dispersion != "none" and find_spec("dftd3") is None:
+        raise InputError(
+            f"model.dispersion {model.dispersion} needs the dftd3 library, which pip installs only on x86-64; get it "
+            "from conda-forge (dftd3-python) or build it with `pip install dftd3`, or set dispersion to none"
         )
     if model.two_dimensional:
         _check_sheet(request, crystal)

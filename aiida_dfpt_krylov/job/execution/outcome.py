@@ -2,8 +2,10 @@
 
 import json
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from math import isfinite
 from pathlib import Path
 from typing import Any, Self
 
@@ -27,6 +29,30 @@ class Status(StrEnum):
 
 class UnreadableOutcome(Exception):
     """A folder holds no outcome, a damaged one, or one in a newer format."""
+
+
+def not_finite(values: Mapping[str, Any]) -> list[str]:
+    """The keys of results or arrays that hold NaN or an infinity, which neither JSON nor a database can."""
+
+    def is_finite(value: Any) -> bool:
+        if isinstance(value, np.ndarray):
+            return value.dtype.kind not in "fc" or bool(np.isfinite(value).all())
+        if isinstance(value, Mapping | list | tuple):
+            return all(map(is_finite, value.values() if isinstance(value, Mapping) else value))
+        return not isinstance(value, float) or isfinite(value)
+
+    return [key for key, value in values.items() if not is_finite(value)]
+
+
+def not_finite_message(keys: list[str]) -> str:
+    return (
+        f"{', '.join(keys[:5])} came out as no finite number, so there is no answer. Check that the meshes and the "
+        "cutoff are not far too coarse; if they are not, please report this with the job file."
+    )
+
+
+def without(values: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in keys}
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,6 +69,10 @@ class Request(Section):
         final = self.structure.repeat(self.supercell)
         return final.model_copy(update={"pbc": SHEET}) if self.model.two_dimensional else final
 
+    def magnetic_structure(self) -> Structure:
+        """The input cell with the moments that count."""
+        return self.structure.model_copy(update={"magnetic_moments": self.model.magnetic_moments})
+
     def final_moments(self) -> list[float] | None:
         """The starting moments of the final cell; None without spin."""
         moments = self.model.magnetic_moments

@@ -7,13 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
-from aiida_dfpt_krylov.engine.errors import StalledError
+from aiida_dfpt_krylov.engine.errors import InputError, StalledError
 from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.response.problem import DysonProblem, ResponseSettings, precision, response_size
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.resample import with_orbitals
 from aiida_dfpt_krylov.engine.system import System
+from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
 from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state, scf_settings
@@ -24,10 +25,14 @@ from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.execution.system import wave_vector
+from aiida_dfpt_krylov.job.protocol.meshes import NARROW_GAP_HA
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
 from aiida_dfpt_krylov.notices import Notice
 
 _TOLERANCE_WITHOUT_CANCELLATION = 1e-4
+_ALWAYS_ALLOWED_TOLERANCE = 0.5
+_LOOSEST_SHARE = 0.05
+"""Of the response's norm."""
 _TIGHTEST_NEW_BANDS = 1e-9  # The response refines them as far as it needs.
 _APPLICATIONS_PER_DIGIT = 7.0
 _APPLICATIONS_PER_REFINED_BAND = 3.0
@@ -74,6 +79,19 @@ class ResponseStep(StepKind):
     @abstractmethod
     def solve(self, session: Session, solver: DysonSolver, log: ResponseLog, blocks: list[slice]) -> None:
         """Solve for the perturbations, one of `blocks` at a time, and put what follows into the session."""
+
+    def check(self, request: Request, system: System) -> None:
+        assert request.response is not None
+        if (tolerance := request.response.tolerance) > _ALWAYS_ALLOWED_TOLERANCE:
+            norm = displacement_response_norm(request.final_structure(), request.model.pseudos, request.basis.ecut_ha)
+            loosest = max(_LOOSEST_SHARE * norm * self.amplitude_bohr(request), _ALWAYS_ALLOWED_TOLERANCE)
+            if tolerance > loosest:
+                key = f"{self.task}.tolerance or " * (self.task in ("elastic", "raman")) + "response.tolerance"
+                raise InputError(
+                    f"a tolerance of {tolerance:g} is so loose for the {self.name} step of this crystal that the "
+                    f"answer would be wrong; set {key} to {loosest:.1g} or less"
+                )
+        super().check(request, system)
 
     def footprint(self, request: Request, system: System) -> Footprint:
         return self.footprint_in(request, system, self.likely_precision(request))
@@ -125,6 +143,13 @@ class ResponseStep(StepKind):
         solver.observe, solver.starts_coarsely = log.observe, given.two_level
         try:
             self.solve(session, solver, log, blocks)
+        except StalledError as error:
+            if not 0 < gap < NARROW_GAP_HA:
+                raise
+            raise StalledError(
+                f"The gap is nearly closed, at {gap * EV_PER_HARTREE:.2f} eV, which makes the response very large "
+                f"and hard to converge. Treat the crystal as a metal, or use another functional or volume. ({error})"
+            ) from None
         finally:
             log.settle_accounts()
         session.results |= solver.residuals

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from aiida_dfpt_krylov.analysis.magnetism import order_notices
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.accuracy.results import with_errors, with_refinement
 from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY, Identity
-from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome, not_finite, not_finite_message, without
 from aiida_dfpt_krylov.job.planning.plan import Plan
 from aiida_dfpt_krylov.job.planning.result_keys import QUANTITIES
 from aiida_dfpt_krylov.job.pseudos.tables import table_results
@@ -37,17 +38,24 @@ def assemble(settings: Settings, outcomes: Outcomes) -> TaskResult:
     told = [dict(settings), *(outcomes[step.name].results for step in telling if step.name in outcomes), body.results]
     relaxed = relaxation_result(settings.structure, [outcomes.get(step.name) for step in planned.relaxations])
     results = _ground_state(planned, outcomes) | relaxed.results | body.results
+    arrays, notices = relaxed.arrays | body.arrays, [notice for part in told for notice in notices_in(part)]
+    if (started := settings.model.magnetic_moments) and "site_moments_mub" in results:
+        started = started * (len(results["site_moments_mub"]) // len(started))
+        notices += order_notices(started, results["site_moments_mub"], results["absolute_magnetization_mub"])
+    if broken := not_finite(results | arrays):
+        results, arrays = without(results, broken), without(arrays, broken)
+        status, error = (status, error) if error else (Status.not_converged, not_finite_message(broken))
     results |= _totals([outcomes[name] for name in names if name in outcomes]) | {
         "task": settings.task,
         "formula": settings.structure.repeat(settings.supercell).formula,
         **table_results(settings.model.pseudos),
         "converged": error is None,
         "status": status.value,
-        **notice_keys([*(notice for part in told for notice in notices_in(part)), *main.notices]),
+        **notice_keys([*notices, *main.notices]),
         "step_versions": _step_versions(planned),
     }
     results.pop(IDENTITY_KEY, None)
-    return TaskResult(results | ({"error": error} if error else {}), relaxed.arrays | body.arrays, body.phonopy_yaml)
+    return TaskResult(results | ({"error": error} if error else {}), arrays, body.phonopy_yaml)
 
 
 def _ground_state(planned: Plan, outcomes: Outcomes) -> dict[str, Any]:

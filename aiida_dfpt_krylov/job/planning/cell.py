@@ -10,8 +10,8 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.tasks.task import Task
 from aiida_dfpt_krylov.notices import Notice
-from aiida_dfpt_krylov.structures.structure import PERIODIC, SHEET, Structure
-from aiida_dfpt_krylov.structures.symmetry import primitive_cell, with_short_axes
+from aiida_dfpt_krylov.structures.structure import PERIODIC, SHEET, UNUSED, Structure
+from aiida_dfpt_krylov.structures.symmetry import primitive_cell, upright, with_short_axes
 from aiida_dfpt_krylov.structures.vacuum import contacts
 
 HIGH_SPIN_MOMENTS = {
@@ -26,12 +26,19 @@ _SHORT_AXES = Notice(
     "refer to them. `primitive: false` keeps the cell.",
     "note",
 )
+_UPRIGHT = Notice(
+    "sheet_upright",
+    "The third lattice vector is put at right angles to the sheet, as its slant would hide some of the symmetry.",
+    "note",
+)
 
 
 def input_cell(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
     """The input cell with its starting moments, and what the user should know about it."""
     structure, notices = _given_or_primitive(job, task)
-    follows_axes = task.keeps_cell(job) or _refers_to_cell(job) or job.states_k_mesh or prod(job.supercell) > 1
+    follows_axes = (
+        task.keeps_cell(job) or _refers_to_cell(job, structure) or job.states_k_mesh or prod(job.supercell) > 1
+    )
     if job.primitive is False or follows_axes or "displacement_bohr" in job.response:
         return structure, notices
     short = with_short_axes(structure)
@@ -42,14 +49,22 @@ def _given_or_primitive(job: Job, task: Task[Any]) -> tuple[Structure, list[Noti
     assert job.structure is not None
     given = _with_boundaries(job, job.structure, task.keeps_cell(job) and task.section is not None)
     structure = given.model_copy(update={"magnetic_moments": _moments(job, given), "notes": []})
-    notices = [Notice("structure_changed", text) for text in given.notes]
+    if job.relax is None or not np.any(given.fixed):  # Only a relaxation moves atoms.
+        structure = structure.model_copy(update={"fixed": None, "fixed_axes": "lattice"})
+    notices = [
+        Notice("source_unused", text, "note") if text.startswith(UNUSED) else Notice("structure_changed", text)
+        for text in given.notes
+    ]
+    is_sheet = job.model.get("two_dimensional", structure.is_sheet)
+    if is_sheet and (straight := upright(structure)) is not structure:
+        structure, notices = straight, [*notices, _UPRIGHT]
     is_the_question = prod(job.supercell) > 1 or "displacement_bohr" in job.response
     if job.primitive is False or (job.primitive is None and is_the_question):
         return structure, notices
     primitive = primitive_cell(structure)
     if (cells := len(given.symbols) // len(primitive.symbols)) == 1:
         return structure, notices
-    if job.primitive or not (task.keeps_cell(job) or _refers_to_cell(job)):
+    if job.primitive or not (task.keeps_cell(job) or _refers_to_cell(job, primitive)):
         text = (
             f"The primitive cell ({primitive.formula}) is used in place of the cell given ({given.formula}), "
             "and the results refer to it. `primitive: false` keeps the cell."
@@ -63,11 +78,15 @@ def _given_or_primitive(job: Job, task: Task[Any]) -> tuple[Structure, list[Noti
     return structure, [*notices, Notice("cell_not_primitive", text)]
 
 
-def _refers_to_cell(job: Job) -> bool:
-    """Whether a setting counts the atoms or follows the axes of the cell as given."""
+def _refers_to_cell(job: Job, primitive: Structure) -> bool:
+    """Whether a setting counts the atoms or follows the axes of the cell as given.
+
+    A list of U that fits the primitive cell is for that cell, as task `hubbard` gives it.
+    """
+    lists = {element: u for element, u in job.model.get("hubbard_u_ev", {}).items() if isinstance(u, list)}
     return (
         isinstance(job.model.get("magnetic_moments"), list)
-        or any(isinstance(values, list) for values in job.model.get("hubbard_u_ev", {}).values())
+        or any(primitive.symbols.count(element) not in (0, len(values)) for element, values in lists.items())
         or "n_bands" in job.scf
         or not {"kpoints", "kshift", "fft_size"}.isdisjoint(job.basis)
     )
@@ -106,6 +125,8 @@ def _with_boundaries(job: Job, structure: Structure, has_meshes: bool) -> Struct
     note = f"The lattice vectors were put in the order {(order + 1).tolist()}, so that the vacuum is along the third."
     cell, positions = np.array(structure.cell_angstrom)[order], np.array(structure.scaled_positions)[:, order]
     changes = {"cell_angstrom": cell, "scaled_positions": positions, "pbc": SHEET, "notes": [*structure.notes, note]}
+    if structure.fixed and structure.fixed_axes == "lattice":
+        changes["fixed"] = np.array(structure.fixed)[:, order]
     return structure.changed(**changes)
 
 

@@ -12,7 +12,7 @@ from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.memory import MemoryRefusal, memory_aim
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
 from aiida_dfpt_krylov.job.execution.session import duration
-from aiida_dfpt_krylov.job.planning.plan import checked_plan, plan
+from aiida_dfpt_krylov.job.planning.plan import checked_plan, plan, representative
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.schema import Job, Settings
 from aiida_dfpt_krylov.job.planning.sweep import expand
@@ -62,10 +62,10 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
         steps = checked_plan(settings)
     except MemoryRefusal as refusal:
         raise MemoryRefusal(f"{refusal}{_price_with_enough_memory(settings)}") from None
-    costs = [(str(step.identity), step_cost(step)) for step in steps]
+    costs = _costs(steps)
     memory_gib = _total(cost for _, cost in costs)["memory_gib"]
     with suppress(InputError):  # The run itself may yet turn out to be an insulator, and fit.
-        costs = [(str(step.identity), step_cost(step)) for step in _if_a_metal(settings, steps)] or costs
+        costs = _costs(_if_a_metal(settings, steps)) or costs
     counted |= dict(costs)
     estimate = _total(cost for _, cost in costs)
     estimate["memory_gib"] = max(estimate["memory_gib"], memory_gib)
@@ -81,6 +81,16 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
         "estimate": estimate,
         **notice_keys(notices_in(dict(settings))),
     }
+
+
+def _costs(steps: list[Step]) -> list[tuple[str, Cost]]:
+    """A step that is left out of the sample costs as much as the last one of its kind that is in it."""
+    sample, last, costs = set(representative(steps)), {}, []
+    for step in steps:
+        if step in sample or step.request.kind not in last:
+            last[step.request.kind] = step_cost(step)
+        costs.append((str(step.identity), last[step.request.kind]))
+    return costs
 
 
 def _if_a_metal(settings: Settings, steps: list[Step]) -> list[Step]:
@@ -120,8 +130,9 @@ class Countdown:
         left = [step for step in steps if step.name not in outcomes]
         if elapsed_seconds < _WORTH_SAYING_SECONDS or not left or len(left) == len(steps):
             return ""
+        new = [step for step in steps if step.name not in self._estimates]
         try:
-            self._estimates |= {s.name: step_cost(s).cpu_seconds for s in steps if s.name not in self._estimates}
+            self._estimates |= {step.name: cost.cpu_seconds for step, (_, cost) in zip(new, _costs(new), strict=True)}
         except InputError:  # The step itself says so, or runs on a larger machine.
             return ""
         ahead = sum(self._estimates[step.name] for step in left)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.accuracy.refinement import Refinement
 from aiida_dfpt_krylov.job.execution.outcome import Status
@@ -12,6 +14,8 @@ from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.relax import relax_first
 from aiida_dfpt_krylov.job.tasks.step import Outcomes, Step
 from aiida_dfpt_krylov.job.tasks.task import Run
+
+_MOST_CHECKED = 100
 
 
 class Plan:
@@ -61,6 +65,17 @@ def ready_steps(steps: list[Step], outcomes: Outcomes) -> list[Step]:
 def checked_plan(settings: Settings) -> list[Step]:
     """The plan before any outcome or refinement, after the engine's cheap checks of every step. Raises InputError."""
     steps = plan(settings.model_copy(update={"accuracy": None}))
-    for step in steps:
+    for step in representative(steps):
         check_step(step.request)
     return steps
+
+
+def representative(steps: list[Step]) -> list[Step]:
+    """All of a short plan. Of a long series of q, a sample with those that a check is likeliest to refuse."""
+    series = [step for step in steps if any(step.request.qpoint or ())]
+    if len(series) <= _MOST_CHECKED:
+        return steps
+    offsets = np.abs((np.array([step.request.qpoint for step in series]) + 0.5) % 1 - 0.5)
+    places = {*np.linspace(0, len(series) - 1, _MOST_CHECKED // 2, dtype=int), offsets.sum(axis=1).argmin()}
+    left_out = set(series) - {series[place] for place in (*places, offsets[:, 2].argmax())}
+    return [step for step in steps if step not in left_out]

@@ -9,7 +9,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.cell import input_cell, vacuum_notices
 from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Settings
 from aiida_dfpt_krylov.job.protocol import tolerances
-from aiida_dfpt_krylov.job.protocol.meshes import k_mesh
+from aiida_dfpt_krylov.job.protocol.meshes import NONMETALS, has_unpaired_electron, k_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values, shared_values
 from aiida_dfpt_krylov.job.pseudos.tables import choose_pseudos
 from aiida_dfpt_krylov.job.pseudos.tails import tail_notices
@@ -18,7 +18,7 @@ from aiida_dfpt_krylov.job.settings.sections import Protocol
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
 from aiida_dfpt_krylov.structures.structure import Structure
-from aiida_dfpt_krylov.structures.vacuum import weakly_bound_units
+from aiida_dfpt_krylov.structures.vacuum import contacts, weakly_bound_units
 
 MAGNETIC_ELEMENTS = ("Cr", "Mn", "Fe", "Co", "Ni", "Nd", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm")
 """A run with one of these and without spin is warned of."""
@@ -63,6 +63,12 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
         | {"scf": scf | job.scf, **chosen, **_relaxation_and_accuracy(job, protocol)}
         | notice_keys(notices + files.notices)
     )
+
+
+def computed_cell(job: Job) -> Structure:
+    """The `structure` of the job's settings."""
+    task = TASKS[job.task]
+    return input_cell(task.completed(job, protocol_values(job.protocol)), task)[0]
 
 
 def functional_of(job: Job) -> str:
@@ -136,6 +142,12 @@ def _doubts(job: Job, structure: Structure) -> Iterator[Notice]:
             f"The run has no spin, though {', '.join(magnetic)} is often magnetic. "
             "Set model.magnetic_moments, for example to auto; all zeros say that you mean it.",
         )
+    elif structure.magnetic_moments is None and has_unpaired_electron(structure) and not _is_an_alloy(structure):
+        yield Notice(
+            "odd_electrons",
+            "The cell has an odd number of electrons and no spin, so it is computed as a metal. That is wrong for a "
+            "defect, a radical or a Mott insulator: set model.magnetic_moments. All zeros say that you mean it.",
+        )
     if abs(charge := sum(structure.oxidation_states or [])) > 1e-3:
         yield Notice("charged", f"The oxidation states add up to {charge:+g}, but the cell is computed as neutral.")
     if "dispersion" not in job.model and (units := weakly_bound_units(structure)):
@@ -144,3 +156,7 @@ def _doubts(job: Job, structure: Structure) -> Iterator[Notice]:
             f"The crystal consists of {units} with no bonds between them, and without dispersion the functional holds "
             "those together badly. Set model.dispersion to d3bj (with pbe or pbesol); `none` says that you mean it.",
         )
+
+
+def _is_an_alloy(structure: Structure) -> bool:
+    return NONMETALS.isdisjoint(structure.elements) and contacts(structure).dimensionality > 0

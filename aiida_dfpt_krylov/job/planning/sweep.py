@@ -12,7 +12,7 @@ from aiida_dfpt_krylov.job.planning.resolve import check_key, scf_tolerance
 from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Job
 from aiida_dfpt_krylov.job.settings.sections import Sweep
 from aiida_dfpt_krylov.parsing.limits import MAX_SWEEP_RUNS
-from aiida_dfpt_krylov.structures.sources import structure_files, structures_in
+from aiida_dfpt_krylov.structures.sources import count_structures, structures_in
 from aiida_dfpt_krylov.structures.structure import Structure
 
 
@@ -33,7 +33,8 @@ def expand(job: Job) -> list[SweepRun]:
     _check_axes(job, axes)
     per_structure = prod(map(len, axes.values()))
     sources = job.sweep.structure or []
-    _check_size(per_structure * (sum(len(structure_files(s)) if isinstance(s, Path) else 1 for s in sources) or 1))
+    counts = (count_structures(one, MAX_SWEEP_RUNS) if isinstance(one, Path) else 1 for one in sources)
+    _check_size(per_structure * (sum(counts) or 1))
     structures: list[tuple[str | None, Structure | InputError | None]] = [] if sources else [(None, job.structure)]
     for source in sources:
         for named in structures_in(source) if isinstance(source, Path) else [(source.formula, source)]:

@@ -1,6 +1,6 @@
 """The k and q meshes that a protocol chooses for a crystal."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ _NARROW_GAP_ELEMENTS = frozenset("Ga Ge In Sn Sb Te Hg Tl Pb Bi".split())  # noq
 _EXTRA_COST_OFF_MESH = 1.6
 """If k + q is not on the k mesh, each q needs bands of its own, which costs about this much more."""
 _RANGE_SLACK = 1.15
+NARROW_GAP_HA = 0.011
 
 
 class MeshUse(NamedTuple):
@@ -34,10 +35,19 @@ class MeshUse(NamedTuple):
     qmesh: Sequence[int] | None = None
 
 
-def likely_direct_gap_ha(elements: Iterable[str]) -> float:
+def has_unpaired_electron(structure: Structure) -> bool:
+    """Whether the cell has an odd number of electrons and no spin, so that one band must be half full."""
+    from ase.data import atomic_numbers
+
+    numbers = [atomic_numbers[symbol] for symbol in structure.symbols]
+    has_f_shell = any(58 <= number <= 70 or number > 89 for number in numbers)  # It may lie in the core.
+    return bool(sum(numbers) % 2) and not has_f_shell and not any(structure.magnetic_moments or ())
+
+
+def likely_direct_gap_ha(structure: Structure) -> float:
     """A guess of the direct gap from the elements alone, zero for a metal. It serves until the bands are known."""
-    present = set(elements)
-    if NONMETALS.isdisjoint(present):
+    present = set(structure.elements)
+    if NONMETALS.isdisjoint(present) or has_unpaired_electron(structure):
         return 0.0
     if present & _WIDE_GAP_ANIONS and present <= _WIDE_GAP_ANIONS | _WIDE_GAP_CATIONS:
         return 0.17
@@ -69,7 +79,7 @@ def k_mesh(job: Job, structure: Structure, protocol: Values, use: MeshUse) -> li
         if spacing:
             raise InputError("basis.kpoints and basis.k_spacing_per_angstrom both set the k mesh; give one of them")
         return job.basis["kpoints"]
-    gap = likely_direct_gap_ha(structure.elements)
+    gap = likely_direct_gap_ha(structure)
     at_single_qpoints = use.purpose == "phonons" and gap and use.qmesh is None
     if spacing or use.purpose == "ground state" or at_single_qpoints or (use.purpose == "dielectric" and not gap):
         return mesh_with_spacing(structure, spacing or protocol["k_spacing_per_angstrom"])

@@ -21,7 +21,7 @@ _FINER_RANGE = 1.3
 def cheaper_q_mesh(structure: Structure, protocol: Values, sizes: Sequence[int]) -> CentredMesh:
     """With the range of the mesh `sizes`, or with that which an insulator needs if that is less."""
     reach = mesh_range(structure.cell_bohr, np.array(sizes)) - 1e-6
-    if likely_direct_gap_ha(structure.elements):
+    if likely_direct_gap_ha(structure):
         reach = min(reach, _enough_bohr(protocol))
     return _with_fewer_points(structure, protocol, sizes, reach)
 

@@ -5,6 +5,7 @@ Files are recognised by their checksums alone, so nothing else can get into a ta
 
 import lzma
 import shutil
+import struct
 import tarfile
 import uuid
 import zipfile
@@ -16,6 +17,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.pseudos import dojo
 from aiida_dfpt_krylov.job.pseudos.dojo import CREDIT, FUNCTIONAL_NAMES, DojoFile, table_name
 from aiida_dfpt_krylov.job.pseudos.download import Client, DownloadError, ServerBusy, failure
+from aiida_dfpt_krylov.parsing.folders import files_under
 from aiida_dfpt_krylov.parsing.writing import atomic_file
 
 __all__ = ["SOURCE_URL", "DownloadError", "install_from_network", "install_from_paths", "remote_folder"]
@@ -28,8 +30,10 @@ FILES_WORTH_AN_ARCHIVE = 12
 RETRIES = 2
 TIMEOUT_SECONDS = 30
 _LARGEST_FILE_BYTES = 2**22
+_EXTENDED_HEADERS = (b"L", b"K", b"x", b"g", b"X")
 _ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.xz", ".txz", ".tar.bz2", ".tbz2", ".zip")
-_ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError, RuntimeError)
+_ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError)
+_HEADER_ERRORS = (RuntimeError, ValueError, OverflowError, IndexError, struct.error)
 
 Contents = dict[str, bytes]
 """The files of one table, by element."""
@@ -71,7 +75,7 @@ def _from_remote_archive(client: Client, url: str, wanted: list[DojoFile], cache
         found = {dojo.checksum(content): content for content in _archive_contents(archive)}
     except ServerBusy as error:
         raise failure(url, error) from None
-    except (ValueError, *_ARCHIVE_ERRORS):
+    except (*_ARCHIVE_ERRORS, *_HEADER_ERRORS):
         return {}
     return {file.element: found[file.sha256] for file in wanted if file.sha256 in found}
 
@@ -115,7 +119,7 @@ def _upf_contents(path: Path) -> Iterator[bytes]:
     """The UPF files of a folder with its subfolders and archives, or those of one archive."""
     if not path.exists():
         raise InputError(f"There is no file or folder {path}. Give an archive or a folder of PseudoDojo's UPF files.")
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+    for file in files_under(path) if path.is_dir() else [path]:
         try:
             if not file.is_file():
                 continue
@@ -123,9 +127,18 @@ def _upf_contents(path: Path) -> Iterator[bytes]:
                 yield file.read_bytes()
             elif file == path or file.name.lower().endswith(_ARCHIVE_SUFFIXES):
                 yield from _archive_contents(file)
-        except _ARCHIVE_ERRORS as error:
+        except (*_ARCHIVE_ERRORS, *_HEADER_ERRORS) as error:
             cause = getattr(error, "strerror", None) or "it is damaged, cut short, or no tar or zip archive"
             raise InputError(f"Cannot read {file}: {cause}. Nothing was installed. Get a fresh copy.") from None
+
+
+class _BoundedHeader(tarfile.TarInfo):
+    """tarfile reads a long name or an extended header whole, whatever size it claims."""
+
+    def _proc_member(self, archive: tarfile.TarFile) -> tarfile.TarInfo:  # tarfile's own hook for subclasses
+        if self.type in _EXTENDED_HEADERS and not 0 <= self.size <= _LARGEST_FILE_BYTES:
+            raise tarfile.ReadError("a header of absurd size")
+        return super()._proc_member(archive)  # type: ignore[misc]
 
 
 def _archive_contents(path: Path) -> Iterator[bytes]:
@@ -133,7 +146,7 @@ def _archive_contents(path: Path) -> Iterator[bytes]:
         with zipfile.ZipFile(path) as zipped:
             yield from (zipped.read(item) for item in zipped.infolist() if _may_be_upf(item.filename, item.file_size))
         return
-    with tarfile.open(path) as archive:
+    with tarfile.open(path, tarinfo=_BoundedHeader) as archive:
         for member in archive:
             if member.isfile() and _may_be_upf(member.name, member.size) and (stream := archive.extractfile(member)):
                 yield stream.read()

@@ -1,8 +1,9 @@
 """The results that are no single task's own. A task declares its own in its file."""
 
 from collections.abc import Mapping
+from textwrap import wrap
 
-from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, numbers
 
 
 def _by_key(parts: Mapping[str, Mapping[str, float]]) -> list[str]:
@@ -68,6 +69,24 @@ EVERY_TASK = QuantityGroup(
         Quantity("pressure_gpa", "pressure", "Minus a third of the stress's trace.", "GPa", "z.3f", True),
         Quantity("fermi_level_ha", "Fermi level", "The Fermi level.", "Ha", "z.6f"),
         Quantity("magnetization_mub", "magnetization", "Of the final cell, with spin.", "Bohr magnetons", "z.4f", True),
+        Quantity(
+            "absolute_magnetization_mub",
+            "absolute magnetization",
+            "With spin: the integral of the size of up minus down. It is zero only if the order has collapsed.",
+            "Bohr magnetons",
+            "z.4f",
+            headline=True,
+        ),
+        Quantity(
+            "site_moments_mub",
+            "moments of the atoms",
+            "With spin: by Hirshfeld's partition, so that they add up to `magnetization_mub`.",
+            "Bohr magnetons",
+            "z.3f",
+            headline=True,
+            rows=lambda results: wrap(numbers(results["site_moments_mub"], 3), 72, drop_whitespace=False),
+            axes=("atom",),
+        ),
         Quantity("is_metal", "metal", "Whether the ground state has no gap on the k mesh.", column="metal"),
         Quantity("band_gap_ha", "gap on the k mesh", "On the k mesh, if there is one.", "Ha", ".4f", True),
         Quantity(

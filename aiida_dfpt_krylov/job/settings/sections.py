@@ -23,6 +23,8 @@ from aiida_dfpt_krylov.parsing.validation import (
     Vector,
     any_case,
     shown,
+    up_to,
+    within,
 )
 from aiida_dfpt_krylov.structures.structure import Element, Moment, Structure
 
@@ -44,7 +46,7 @@ _RadialCutoff = Annotated[
 ]
 _Strategy = Annotated[Strategy, any_case(*get_args(Strategy))]
 _Preconditioner = Annotated[Preconditioner, any_case(*get_args(Preconditioner))]
-_Restart = Annotated[Count, Field(le=limits.MAX_GMRES_RESTART)]
+_Restart = Annotated[Count, up_to(limits.MAX_GMRES_RESTART)]
 
 
 def is_absent(value: Any) -> bool:
@@ -73,6 +75,9 @@ Centrings = Annotated[list[tuple[Index, Index, Index]], Field(max_length=3)]
 KSpacing = Annotated[Number, Field(ge=1e-3)]
 Cutoff = Annotated[Positive, Field(le=2000)]
 Temperature = Annotated[Number, Field(ge=0, le=1)]
+TIGHTEST_SCF = 1e-12
+ResponseTolerance = Annotated[Positive, within(1e-13, 30)]
+"""Each step has a closer upper limit, which follows from the size of its response."""
 _Fraction = Annotated[Positive, Field(ge=1e-5, lt=1)]
 AnyProtocol = Annotated[Protocol, any_case(*get_args(Protocol))]
 
@@ -183,7 +188,7 @@ class Basis(Section):
 class Scf(Section):
     """The ground state's iteration."""
 
-    tolerance: Positive = Field(description="On the residual of the density.")
+    tolerance: Annotated[Positive, within(TIGHTEST_SCF, 0.01)] = Field(description="On the residual of the density.")
     max_iterations: Count = Field(100, description="The most steps of one attempt.")
     n_bands: Count | None = Field(None, description="The starting number of bands. It grows when it proves too small.")
     two_level: bool = Field(
@@ -204,11 +209,11 @@ class Relax(Section):
         description="Whether a cell that relaxes may change its volume, or only its shape.",
     )
     pressure_gpa: Annotated[Number, Field(ge=-100, le=2000)] = Field(0.0, description="The hydrostatic pressure.")
-    force_ha_bohr: Annotated[Positive, Field(ge=1e-8)] = Field(description="The largest force that may be left.")
-    stress_gpa: Annotated[Positive, Field(ge=1e-6)] = Field(
+    force_ha_bohr: Annotated[Positive, within(1e-8, 0.05)] = Field(description="The largest force that may be left.")
+    stress_gpa: Annotated[Positive, within(1e-6, 10)] = Field(
         description="The largest component of the stress that may be left, beside the pressure."
     )
-    max_steps: Annotated[Count, Field(le=10_000)] = Field(60, description="The most geometries to solve.")
+    max_steps: Annotated[Count, up_to(10_000)] = Field(60, description="The most geometries to solve.")
 
     @model_validator(mode="after")
     def _pressure_acts_on_the_cell(self) -> Self:
@@ -222,13 +227,13 @@ class Relax(Section):
 class Accuracy(Section):
     """The errors to reach by refining what the job leaves open. [Accuracy](accuracy.md) has the method."""
 
-    frequency_thz: Annotated[Positive, Field(ge=1e-4)] | None = Field(None, description="Of any phonon frequency.")
+    frequency_thz: Annotated[Positive, within(1e-4, 100)] | None = Field(None, description="Of any phonon frequency.")
     epsilon_relative: _Fraction | None = Field(None, description="Of the high-frequency dielectric tensor.")
     epsilon_static_relative: _Fraction | None = Field(
         None, description="Of the static dielectric tensor.", exclude_if=is_absent
     )
     elastic_relative: _Fraction | None = Field(None, description="Of the elastic tensor, by its largest entry.")
-    max_refinements: Annotated[Index, Field(le=10)] = Field(
+    max_refinements: Annotated[Index, up_to(10)] = Field(
         4,
         description="The budget. Each is a new run at about twice the cost; with 0 the errors are only estimated.",
     )
@@ -302,7 +307,9 @@ class Response(Section):
     local_only: bool = Field(False, description="Task `dyson`: move only the local part of the pseudopotential.")
     strategy: _Strategy = Field("auto", description="How the Sternheimer tolerances are chosen.")
     preconditioner: _Preconditioner = Field("auto", description="Of the Dyson equation.")
-    tolerance: Positive = Field(description="On the plain l2 norm of the unpreconditioned residual on the grid.")
+    tolerance: ResponseTolerance = Field(
+        description="On the plain l2 norm of the unpreconditioned residual on the grid."
+    )
     field_k_error: Annotated[Number, Field(ge=0, le=0.5)] | None = Field(
         None,
         description="The relative error that the k mesh may leave in the high-frequency dielectric constant. The "
@@ -353,7 +360,7 @@ class Sweep(Section):
     displacement_bohr: Annotated[list[Displacement], _Filled, _Listed] | None = _axis("response.displacement_bohr")
     strategy: Annotated[list[_Strategy], _Filled, _Listed] | None = _axis("response.strategy")
     preconditioner: Annotated[list[_Preconditioner], _Filled, _Listed] | None = _axis("response.preconditioner")
-    tolerance: Annotated[list[Positive], _Filled, _Listed] | None = _axis("response.tolerance")
+    tolerance: Annotated[list[ResponseTolerance], _Filled, _Listed] | None = _axis("response.tolerance")
     restart: Annotated[list[_Restart], _Filled, _Listed] | None = _axis("response.restart")
     ecut_ha: Annotated[list[Cutoff], _Filled, _Listed] | None = _axis("basis.ecut_ha")
     kpoints: Annotated[list[KMesh], _Filled] | None = _axis("basis.kpoints")
@@ -366,7 +373,7 @@ class Sweep(Section):
 class Resources(Section):
     """What a step may use. These never change a result."""
 
-    cores: Annotated[Count, Field(le=limits.MAX_CORES)] | None = Field(
+    cores: Annotated[Count, up_to(limits.MAX_CORES)] | None = Field(
         None, description="Worker processes. Default: `OMP_NUM_THREADS`, else all cores."
     )
     memory_gib: Positive | None = Field(None, description="The memory budget. Default: what the machine has.")

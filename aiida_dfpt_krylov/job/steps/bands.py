@@ -22,6 +22,7 @@ from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
 from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
 from aiida_dfpt_krylov.job.execution.kind import StepKind
+from aiida_dfpt_krylov.job.execution.memory import Footprint, worker_count
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.execution.signature import signature
@@ -32,6 +33,7 @@ from aiida_dfpt_krylov.parsing.validation import Count, Number, Section, Vector
 _RESIDUAL_HA = 2e-4  # The error of a level is of second order in it.
 _POINTS_PER_CHECKPOINT = 25
 _APPLICATIONS_PER_LEVEL = 6
+_BYTES_PER_POINT, _BYTES_PER_DISTINCT_POINT = 250, 700
 
 
 class Bands(Section):
@@ -97,6 +99,13 @@ class BandsStep(StepKind):
             )
         super().check(request, system)
 
+    def footprint(self, request: Request, system: System) -> Footprint:
+        """Every process holds the mesh for the density of states, and its distinct tetrahedra."""
+        mesh, needs = Mesh(self.own(request).dos_kpoints), super().footprint(request, system)
+        distinct = 1 / len(np.unique(mesh.compatible(system.symmetry).reciprocal_rotations, axis=0))
+        each = prod(mesh.sizes) * (_BYTES_PER_POINT + min(4 * distinct, 1) * _BYTES_PER_DISTINCT_POINT)
+        return needs._replace(fixed=needs.fixed + worker_count(request) * each)
+
     def cost(self, request: Request, system: System) -> Cost:
         sampling, sizes = self.sampling(request, system), Sizes.of(system)
         count = with_extra_bands(self.own(request).n_bands or ceil(sizes.occupied) + 3 * request.n_atoms + 2)
@@ -127,8 +136,8 @@ class BandsStep(StepKind):
         gaps = electronic.gaps(levels, points, weights, system.crystal.n_electrons)
         results = gaps or {"indirect_gap_ev": 0.0, "direct_gap_ev": 0.0, "energy_zero_ev": fermi_level}
         levels -= results["energy_zero_ev"]
-        corners = sampling.stars[tetrahedra(self.own(request).dos_kpoints, system.crystal.reciprocal)]
-        energies, dos, electrons = electronic.density_of_states(levels[:, on_path:], corners)
+        cells = tetrahedra(self.own(request).dos_kpoints, system.crystal.reciprocal, sampling.stars)
+        energies, dos, electrons = electronic.density_of_states(levels[:, on_path:], cells)
         if gaps is None:
             if levels[..., -1].min() < 0:
                 raise InputError(f"The highest of {levels.shape[2]} bands is not empty. Raise bands.n_bands.")

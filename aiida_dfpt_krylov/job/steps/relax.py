@@ -20,7 +20,7 @@ from aiida_dfpt_krylov.engine.scf import loop, nearby
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
 from aiida_dfpt_krylov.job.execution import storage
-from aiida_dfpt_krylov.job.execution.checks import TIGHTEST_SCF, checked_system
+from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.ground_state import scf_settings, store_ground_state
 from aiida_dfpt_krylov.job.execution.kind import StepKind
@@ -30,13 +30,16 @@ from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.execution.signature import signature
 from aiida_dfpt_krylov.job.execution.starts import start_from_earlier_step
 from aiida_dfpt_krylov.job.execution.system import input_crystal
-from aiida_dfpt_krylov.job.settings.sections import Relax
+from aiida_dfpt_krylov.job.settings.sections import TIGHTEST_SCF, Relax
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
-# The errors that a density residual of 1 is taken to leave. The ground state after a relaxation shows what is left.
+# The errors that a density residual of 1 is taken to leave.
 _FORCE_ERROR_HA_BOHR = 0.5
 _STRESS_ERROR_GPA = 100.0
+_MORE_WITH_SPIN = 5.0
+_MARGIN_AT_THE_END = 10.0
+"""Semicore electrons leave larger errors than those. That only slows the search, but must not decide its end."""
 _LOOSEST_SCF = 3e-3
 _KEPT_DENSITIES = 5
 _VOLUME_RANGE = 0.3, 2.5
@@ -76,7 +79,8 @@ class RelaxStep(StepKind):
 def _coordinates(request: Request, wanted: Relax) -> Coordinates:
     crystal = input_crystal(request)
     group = all_operations(crystal) if request.basis.symmetry else no_symmetry(crystal)
-    return Coordinates(crystal, group, _strained_axes(request, wanted), wanted.volume)
+    free_moves = request.structure.free_moves() if request.structure.fixed else None
+    return Coordinates(crystal, group, _strained_axes(request, wanted), wanted.volume, free_moves)
 
 
 def _strained_axes(request: Request, wanted: Relax) -> tuple[bool, ...]:
@@ -108,7 +112,7 @@ class Relaxation:
             result, frame, residual = self._solve(expected)
             self._add(frame)
             self._report(frame)
-            if self.trajectory.excess(frame) + residual / self._scf_unit <= 1:
+            if self._is_at_rest(frame, residual):
                 return self._finish(result, residual)
             if len(self.frames) >= self.wanted.max_steps:
                 force, tension = self.trajectory.largest(frame)
@@ -127,7 +131,12 @@ class Relaxation:
     def _scf_unit(self) -> float:
         """The density residual whose error in the forces or the stress is as large as their threshold."""
         of_stress = self.wanted.stress_gpa / _STRESS_ERROR_GPA if self.wanted.cell else np.inf
-        return min(self.wanted.force_ha_bohr / _FORCE_ERROR_HA_BOHR, of_stress)
+        unit = min(self.wanted.force_ha_bohr / _FORCE_ERROR_HA_BOHR, of_stress)
+        return unit / (_MORE_WITH_SPIN if self.system.n_spins == 2 else 1)
+
+    def _is_at_rest(self, frame: Frame, residual: float) -> bool:
+        error = _MARGIN_AT_THE_END * max(residual - TIGHTEST_SCF, 0) / self._scf_unit
+        return self.trajectory.excess(frame) + error <= 1
 
     def _scf_tolerance(self, excess: float) -> float:
         return float(np.clip(self._scf_unit * max(0.05 * excess, 0.2), TIGHTEST_SCF, _LOOSEST_SCF))
@@ -140,9 +149,11 @@ class Relaxation:
             state, residual = result.state, self.session.history[-1]["residual"]
             frame = Frame(self.point, result.energies["total"], state.forces(), stress(state))
             frame = self.session.team.broadcast(frame)
-            excess, error = self.trajectory.excess(frame), residual / self._scf_unit
+            excess = self.trajectory.excess(frame)
             tolerance = self._scf_tolerance(excess)
-            if excess + error <= 1 or residual <= 3 * tolerance:
+            if excess < 1:  # This may be the end, which a tighter density must confirm.
+                tolerance = max(max(1 - excess, 0.2) * self._scf_unit / _MARGIN_AT_THE_END / 3, TIGHTEST_SCF)
+            if self._is_at_rest(frame, residual) or residual <= 3 * tolerance:
                 return result, frame, residual
             self.start = nearby.start_from(state, state.density, residual)
             del result, state
@@ -221,6 +232,8 @@ class Relaxation:
     def _resume(self) -> loop.Start:
         basis, session = self.coordinates.basis, self.session
         conditions = {"conditions": [self.wanted.cell * (1.0 if self.wanted.volume else 0.5), self.wanted.pressure_gpa]}
+        if self.request.structure.fixed:
+            conditions["conditions"] += self.request.structure.free_moves().ravel().tolist()
         stored, resumed = session.find_start(signature(self.request, self.system) | conditions)
         self.is_learnt, self.first_hessian = False, spring_hessian(self.coordinates.start)
         if stored is not None and resumed:

@@ -16,13 +16,14 @@ from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, Start, solve_ground_s
 from aiida_dfpt_krylov.engine.scf.loop import ScfStep as Iteration
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution import storage
-from aiida_dfpt_krylov.job.execution.checks import TIGHTEST_SCF, checked_system
+from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.ground_state import scf_settings, store_ground_state
 from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.execution.signature import signature
 from aiida_dfpt_krylov.job.execution.starts import RESIDUAL_OF_ANOTHER_BASIS, start_from_earlier_step
 from aiida_dfpt_krylov.job.execution.system import unit_cell_system
+from aiida_dfpt_krylov.job.settings.sections import TIGHTEST_SCF
 from aiida_dfpt_krylov.notices import Notice
 
 

@@ -11,11 +11,12 @@ from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, matrix_rows
 from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.settings.sections import ResponseTolerance
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask, FieldSteps, field_steps
 from aiida_dfpt_krylov.job.tasks.scf import ground_state_at_rest
 from aiida_dfpt_krylov.job.tasks.step import Step, of_kind, response_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
-from aiida_dfpt_krylov.parsing.validation import Positive, Section
+from aiida_dfpt_krylov.parsing.validation import Section
 from aiida_dfpt_krylov.structures.structure import Structure
 
 _ELASTIC, _PIEZOELECTRIC = ("stress", "strain"), ("field", "strain")
@@ -61,6 +62,15 @@ RESULTS = QuantityGroup(
             _ELASTIC,
             shown=True,
         ),
+        _tensor(
+            "elastic_standard_gpa",
+            "elastic tensor in the standard axes",
+            "The same in the conventional (IEEE) axes, whichever way the crystal was given.",
+            "GPa",
+            1,
+            _ELASTIC,
+        ),
+        _tensor("standard_axes", "standard axes", "Their x, y and z, one a row.", "", 4, ("axis", "direction")),
         _tensor("elastic_clamped_gpa", "clamped elastic tensor", "The atoms do not relax.", "GPa", 1, _ELASTIC),
         _tensor(
             "internal_strain_ha_bohr",
@@ -100,6 +110,7 @@ PIEZOELECTRIC_RESULTS = QuantityGroup(
             _PIEZOELECTRIC,
             shown=True,
         ),
+        _tensor("piezoelectric_standard_c_m2", "tensor e in the standard axes", "The same.", "C/m²", 3, _PIEZOELECTRIC),
         _tensor("piezoelectric_clamped_c_m2", "clamped tensor e", "The atoms do not relax.", "C/m²", 3, _PIEZOELECTRIC),
         _tensor("piezoelectric_d_pc_n", "piezoelectric tensor d", "By stress.", "pC/N", 2, ("field", "stress")),
         Quantity(
@@ -132,7 +143,7 @@ SHEET_RESULTS = QuantityGroup(
 class Elastic(Section):
     """Task `elastic`."""
 
-    tolerance: Positive | None = Field(
+    tolerance: ResponseTolerance | None = Field(
         None, description="Of the response to strain. Default: `response.tolerance` if given, else the protocol's."
     )
 

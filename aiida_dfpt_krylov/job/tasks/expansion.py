@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
+from aiida_dfpt_krylov.job.protocol.meshes import NARROW_GAP_HA, found_direct_gap_ha
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
@@ -159,15 +162,20 @@ class ExpansionTask(Task[Volumes]):
                 "task expansion changes the volume of a bulk crystal; it does not work for a sheet "
                 "(model.two_dimensional), nor for any other cell with vacuum"
             )
-        given = self.own(job) or Expansion.parse({})
-        own = given.changed(volume_changes=given.volume_changes or protocol["volume_changes"])
-        return self.builds_on.choose(job, structure, protocol) | {self.name: own}
+        given, chosen = self.own(job) or Expansion.parse({}), self.builds_on.choose(job, structure, protocol)
+        route = chosen[self.builds_on.name]
+        if prod(route.qmesh or route.supercell) * prod(job.supercell) * len(structure.symbols) == 1:
+            raise InputError(
+                "task expansion has no phonons to work with: one atom has only its three translations at Gamma; "
+                "give a finer phonons.qmesh, or leave it out"
+            )
+        return chosen | {self.name: given.changed(volume_changes=given.volume_changes or protocol["volume_changes"])}
 
     def plan(self, run: Run[Volumes]) -> Volumes:
         """Go outwards from the relaxed crystal. All volumes keep its meshes, so that they differ in nothing else."""
         settings = run.settings
         volumes = [centre := run.subrun(self.builds_on, settings)]
-        run.notices = centre.notices
+        run.notices = list(centre.notices)
         if _is_plainly_unstable(centre.held):
             return volumes
         assert settings.relax is not None
@@ -179,6 +187,9 @@ class ExpansionTask(Task[Volumes]):
             cell = np.cbrt((1 + change) / (1 + nearer_change)) * np.array(structure.cell_angstrom)
             scaled = settings.changed(structure=structure.changed(cell_angstrom=cell), relax=relax)
             relaxation, here = relaxed(run, scaled, name, nearer.ground_state)
+            if text := _other_state(centre.held.scf, relaxation):
+                run.notices.append(Notice("volume_gap_changed", f"At {change:+.0%} of the volume {text}."))
+                continue
             volumes.append(run.subrun(self.builds_on, here, name, relaxation, partial(_following, centre, nearer)))
             last[change > 0] = volumes[-1], change
         return volumes
@@ -198,14 +209,28 @@ class ExpansionTask(Task[Volumes]):
         if len(samples) < FEWEST_VOLUMES:
             text = (
                 f"There is no thermal expansion: the quasi-harmonic approximation needs stable phonons at the relaxed "
-                f"volume and at {FEWEST_VOLUMES - 1} others. It cannot describe a phase that only its thermal motion "
-                "keeps stable."
+                f"volume and at {FEWEST_VOLUMES - 1} others that are not left out. It cannot describe a phase that "
+                "only its thermal motion keeps stable."
             )
             return centre.extended(notices=[*notices, Notice("no_expansion", text)])
         assert settings.relax is not None
         limits = settings.relax.pressure_gpa, self.own(settings).max_temperature_k
         found = expansion_analysis(samples, centre.arrays | centre.results, *limits)
         return centre.extended(notices=notices).extended(*found)
+
+
+def _other_state(centre: Step, there: Step) -> str:
+    """Why the electrons at another volume are not those of the relaxed crystal, if they are known not to be."""
+    if not (centre.outcome and there.outcome):
+        return ""
+    gap, own = found_direct_gap_ha(there.results), found_direct_gap_ha(centre.results)
+    if bool(gap) != bool(own):
+        state = "a gap opens" if gap else "the gap closes and the crystal is a metal"
+    elif gap < min(NARROW_GAP_HA, own / 2):
+        state = f"the gap nearly closes, to {gap * EV_PER_HARTREE:.2f} eV"
+    else:
+        return ""
+    return f"{state}, so that volume is left out. Choose expansion.volume_changes on this side of it"
 
 
 def _sample(volume: Run[PhononSteps]) -> Any:

@@ -22,7 +22,7 @@ from aiida_dfpt_krylov.job.tasks.relax import relaxed
 from aiida_dfpt_krylov.job.tasks.scf import ScfTask
 from aiida_dfpt_krylov.job.tasks.step import Step, ground_state_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
-from aiida_dfpt_krylov.parsing.validation import Count, Positive, Section
+from aiida_dfpt_krylov.parsing.validation import Count, Positive, Section, up_to, within
 from aiida_dfpt_krylov.structures.structure import Structure
 
 OPEN_SHELL_ELEMENTS = frozenset(
@@ -43,8 +43,10 @@ class Hubbard(Section):
     self_consistent: bool = Field(
         False, description="Repeat with the U just found until it no longer changes; with `relax`, relax in each cycle."
     )
-    tolerance_ev: Positive = Field(0.05, description="The change of U on every site below which the cycles end.")
-    max_cycles: Annotated[Count, Field(le=50)] = Field(10, description="The run fails if U needs more cycles.")
+    tolerance_ev: Annotated[Positive, within(1e-6, 2)] = Field(
+        0.05, description="The change of U on every site below which the cycles end."
+    )
+    max_cycles: Annotated[Count, up_to(50)] = Field(10, description="The run fails if U needs more cycles.")
 
 
 def _rows(results: Results) -> Sequence[str]:

@@ -12,6 +12,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.protocol.meshes import (
     MeshUse,
     found_direct_gap_ha,
+    has_unpaired_electron,
     likely_direct_gap_ha,
     q_mesh,
 )
@@ -284,7 +285,7 @@ class PhononsTask(Task[PhononSteps]):
 
     def plan(self, run: Run[PhononSteps]) -> PhononSteps:
         settings, route, scf, field = run.settings, self.own(run.settings), ground_state_at_rest(run), None
-        if route.qpoints is None:
+        if route.qpoints is None and not has_unpaired_electron(scf.request.magnetic_structure()):
             request = response_request(settings, scf.request, "dielectric", tolerance=settings.companion_tolerance)
             field = run.step("dielectric", request, scf, needs_gap=True)
         if route.supercell is not None:
@@ -301,7 +302,7 @@ class PhononsTask(Task[PhononSteps]):
     def analyse(self, held: PhononSteps) -> TaskResult:
         scf = held.scf.request
         found = _at_given_qpoints(held.responses) if held.route.qpoints else _in_the_zone(held)
-        is_a_surprise = held.field and not held.field.outcome and likely_direct_gap_ha(scf.structure.elements)
+        is_a_surprise = held.field and not held.field.outcome and likely_direct_gap_ha(scf.magnetic_structure())
         request, mesh = held.responses[0].request, scf.basis.kpoints
         if request.kind == "qmesh":
             mesh = list(filter(None, request.step_kind.own(request).meshes()))[-1].sizes
@@ -319,7 +320,7 @@ def _on_two_levels(run: Run[Any], scf: Step, route: Phonons, qpoints: list[Any])
     """The meshes follow the ground state's gap, and a guess of it until that is known."""
     settings, protocol, structure = run.settings, run.protocol, run.settings.structure
     assert settings.response is not None
-    gap = found_direct_gap_ha(scf.results) if scf.outcome else likely_direct_gap_ha(structure.elements)
+    gap = found_direct_gap_ha(scf.results) if scf.outcome else likely_direct_gap_ha(scf.request.magnetic_structure())
     mesh, dense = k_meshes(structure, protocol, route.mesh, gap)
     own = TwoLevels.parse(
         {name: protocol[name] for name in ("wide_temperature_ha", "largest_correction_thz")}

@@ -12,11 +12,12 @@ from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results
 from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.settings.sections import ResponseTolerance
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask, FieldSteps
 from aiida_dfpt_krylov.job.tasks.step import Step, response_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
 from aiida_dfpt_krylov.notices import Notice
-from aiida_dfpt_krylov.parsing.validation import Number, Positive, Section
+from aiida_dfpt_krylov.parsing.validation import Number, Section
 from aiida_dfpt_krylov.structures.structure import Structure
 
 _MODE, _TENSOR = ("mode",), ("field", "polarization")
@@ -31,7 +32,7 @@ class Raman(Section):
     linewidth_per_cm: Annotated[Number, Field(ge=0.5, le=200)] = Field(
         5.0, description="The full width at half maximum of every line. It is not computed."
     )
-    tolerance: Positive | None = Field(
+    tolerance: ResponseTolerance | None = Field(
         None, description="Of the step `raman`. Default: `response.tolerance` if given, else the protocol's."
     )
 
