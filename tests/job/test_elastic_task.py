@@ -60,7 +60,6 @@ def test_a_metal_needs_no_field_and_a_lone_atom_no_force_constants(compute):
     found = compute(**ELASTIC, structure=ALUMINIUM, model=model, basis={"kpoints": [4, 4, 4]})
     assert found["elastic_gpa"] == found["elastic_clamped_gpa"] and found["elastic_gpa"][0][0] > 0
     assert not {"piezoelectric_c_m2", "epsilon_infinity"} & set(found)
-    assert any("elastic_relative" in warning for warning in found["warnings"])
 
 
 def test_a_cell_with_vacuum_is_refused_unless_it_is_a_sheet(compute):

@@ -61,8 +61,10 @@ def test_yaml_does_not_guess_types(load):
 
 
 def test_anchors_merge_keys_and_empty_sections(load):
-    job = load(f"---\n{JOB_YAML}  <<: &limit {{max_iterations: 7, tolerance: 1}}\nscf: *limit\nphonons:\nresources:\n")
-    assert job.scf == {"max_iterations": 7, "tolerance": 1}
+    job = load(
+        f"---\n{JOB_YAML}  <<: &limit {{max_iterations: 7, tolerance: 0.01}}\nscf: *limit\nphonons:\nresources:\n"
+    )
+    assert job.scf == {"max_iterations": 7, "tolerance": 0.01}
     assert job.response == EXPECTED["response"] | {"max_iterations": 7}
 
 
@@ -108,7 +110,7 @@ def test_overrides_replace_single_keys():
         ("ecut_ha", "colour", "unknown key 'colour'; the keys here are ecut_ha, kpoints"),
         ("smearing: none", "spin_orbit: true", "spin-orbit coupling is not supported"),
         ("task: dyson", "task: dyson\nsweep: {fft_size: []}", "a sweep over it is not supported, only over structure"),
-        ("strategy: D10n", "restart: 100000000", "response.restart: must be less than or equal to 5000"),
+        ("strategy: D10n", "restart: 100000000", "response.restart: must be less than or equal to 5,000"),
         ("task: dyson", "task: dyson\nsweep: {restart: [5, 100000000]}", r"sweep.restart\[1\]: must be less"),
         ("strategy: D10n", "max_iterations: 1e30", "response.max_iterations"),
         ("strategy: D10n", "displacement_bohr: {atom: 0, vector: [1e300, 0, 0]}", "must be less"),

@@ -211,7 +211,7 @@ def test_germanium_says_why_it_has_no_tensors(tmp_path):
 
 
 def test_a_metallic_compound_is_found_out_and_computed_on_a_metals_mesh(tmp_path):
-    compound, keys = bulk("AlSi", "rocksalt", a=4.6), {"protocol": "fast", "phonons": {"qpoints": [[0.5, 0.5, 0]]}}
+    compound, keys = bulk("Si2", "rocksalt", a=4.6), {"protocol": "fast", "phonons": {"qpoints": [[0.5, 0.5, 0]]}}
     found = results(tmp_path, "phonons", compound, 4, **keys)
     assert found["is_metal"] and found["phonon_kpoints"] > found["settings"]["basis"]["kpoints"]
     direct = results(tmp_path, "phonons", compound, 4, basis={"kpoints": found["phonon_kpoints"]}, **keys)

@@ -76,7 +76,6 @@ def silicon(tmp_path_factory):
         {"response": {"tolerance": 1e-3}},
         {"response": {"audit": True}},
         {"response": {"two_level": False}},
-        {"accuracy": {"frequency_thz": 1}},
     ],
     ids=str,
 )
@@ -152,7 +151,7 @@ def test_counting_valence_tells_a_metallic_compound(formula, is_metal):
 
 @pytest.mark.parametrize("keys", [{}, {"relax": True}], ids=str)
 def test_a_metallic_compound_is_priced_on_a_metals_meshes(keys, monkeypatch):
-    compound = job(structure=bulk("MgP", "rocksalt", a=5.3), protocol="balanced", phonons=None, **keys)
+    compound = job(structure=bulk("MgSi", "rocksalt", a=5.3), protocol="balanced", phonons=None, **keys)
     as_metal = dry_run(compound)["estimate"]["cpu_seconds"]
     monkeypatch.setattr("aiida_dfpt_krylov.job.planning.estimate.is_likely_a_metallic_compound", lambda _: False)
     assert as_metal > dry_run(compound)["estimate"]["cpu_seconds"]

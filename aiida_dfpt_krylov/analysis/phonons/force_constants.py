@@ -114,7 +114,7 @@ def to_thz(eigenvalues: np.ndarray) -> np.ndarray:
 
 def without_noise(frequencies_thz: np.ndarray) -> np.ndarray:
     """The root turns round-off in a zero eigenvalue into a small frequency, which may be imaginary."""
-    return np.where(np.abs(frequencies_thz) < ROUND_OFF_THZ, 0.0, frequencies_thz)
+    return np.where((frequencies_thz > -ROUND_OFF_THZ) & (frequencies_thz < ROUND_OFF_THZ / 10), 0.0, frequencies_thz)
 
 
 def frequency_errors(frequencies_thz: np.ndarray, errors_of_squares: np.ndarray) -> np.ndarray:

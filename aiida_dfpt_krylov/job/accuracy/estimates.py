@@ -14,10 +14,11 @@ Parts = dict[str, dict[str, float]]
 """By key of `accuracy`, then by source."""
 
 _INTERPOLATION_PER_OUTER_SHELL = 1.0
-_EPSILON_PER_ALIAS = 0.3
+_EPSILON_PER_ALIAS = 0.7
 _EPSILON_PER_MISSING_HA = 1.0
 _EPSILON_PER_SPRINGS = 0.2
 """The ground state's k mesh changes the potential that the field's bands are solved in."""
+_EPSILON_PER_SQUARED_RESIDUAL = 0.2
 _STIFFNESS_PER_SPRINGS = 3.0
 _STIFFNESS_PER_NOISE = 1.5
 _STIFFNESS_PER_MISSING_ENERGY = 15.0
@@ -103,9 +104,9 @@ class _Estimator:
             "k_mesh": _EPSILON_PER_SPRINGS * self.sources.k_mesh_share(self.scf),
             "field_k_mesh": _EPSILON_PER_ALIAS * self.sources.field_mesh_share(self.field),
             "cutoff": _EPSILON_PER_MISSING_HA * self.sources.missing_energies_ha(request).max(),
-            "solver": request.response.tolerance**2,
         }
-        return {source: sensitivity * part for source, part in parts.items()}
+        solver = _EPSILON_PER_SQUARED_RESIDUAL * request.response.tolerance**2
+        return {source: sensitivity * part for source, part in parts.items()} | {"solver": solver}
 
     def static_epsilon(self) -> dict[str, float]:
         """The lattice's part goes with Z^2 over the squared frequencies of the polar modes."""

@@ -188,7 +188,7 @@ class Basis(Section):
 class Scf(Section):
     """The ground state's iteration."""
 
-    tolerance: Annotated[Positive, within(TIGHTEST_SCF, 0.01)] = Field(description="On the residual of the density.")
+    tolerance: Annotated[Positive, within(TIGHTEST_SCF, 0.05)] = Field(description="On the residual of the density.")
     max_iterations: Count = Field(100, description="The most steps of one attempt.")
     n_bands: Count | None = Field(None, description="The starting number of bands. It grows when it proves too small.")
     two_level: bool = Field(

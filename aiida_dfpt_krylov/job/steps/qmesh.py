@@ -171,12 +171,13 @@ class _Progress:
 
     def __init__(self, session: Session, system: System) -> None:
         self.session, request = session, session.request
-        tolerance = request.model_dump(mode="json", include={"response": {"tolerance"}})
-        method = as_stored([request.own_settings, tolerance, QmeshStep.version])
+        method = as_stored([request.own_settings, request.model_dump(mode="json", include={"response": {"tolerance"}})])
         stored, resumed = session.find_start(signature(request, system) | {"method": method})
         self.constants: list[np.ndarray] = list(stored["constants"]) if stored and resumed else []
         self.corrections: list[float] = list(stored["corrections"]) if stored and resumed else []
-        self.changes: list[np.ndarray] = list(stored["changes"]) if stored and resumed else []
+        self.changes: list[np.ndarray] = (
+            list(stored.get("changes", 0 * stored["constants"])) if stored and resumed else []
+        )
         for number in range(len(self.constants) if request.start_folder and session.team.rank == 0 else 0):
             if not potential_file(session.folder, number).exists():
                 with suppress(OSError):  # The force constants do not need it.
