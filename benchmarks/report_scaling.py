@@ -1,7 +1,7 @@
 """How the time of a report grows with the number of runs.
 
-Computes ten tiny runs in a temporary profile, then copies their whole provenance graph up to 100 and then 1,000
-runs. Each copy has its own structures and its own array files, so nothing is read once for many.
+Computes ten tiny runs in a temporary profile, then copies their whole provenance graph up to 1,000 and then
+10,000 runs. Each copy has its own structures and its own array files, so nothing is read once for many.
 
 Targets: the whole command takes under 5 s for 1,000 runs, and ten times the runs cost at most 12 times as much.
 The ratio is taken without the start of Python and AiiDA, which would flatter it.
@@ -21,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 
-FORMATS = ("table", "csv", "json", "html")
+FORMATS = ("table", "csv", "json", "html", "status")
 COMMAND = Path(sys.executable).with_name("aiida-dfpt-krylov")
 RESULTS = Path(__file__).parent / "results" / "report_scaling.json"
 SILICON = {
@@ -45,7 +45,7 @@ JOBS = (
         },
     },
     {"task": "phonons", "phonons": {"qmesh": [2, 2, 2]}},
-    {"task": "dielectric"},
+    {"task": "dielectric", "structure": None, "sweep": {"structure": [SILICON["structure"]]}},
 )
 NODE_FIELDS = [
     "id",
@@ -121,12 +121,16 @@ def best_of(repeats, work):
 
 def measure(n_runs, format, folder, repeats):
     from aiida_dfpt_krylov.reports import find_runs, render
+    from aiida_dfpt_krylov.reports.status import find_screenings, status_of
 
-    output = folder / "report"
-    command = [COMMAND, "report", "--format", format, "--output", output]
+    output = folder / f"report.{format}"
+    command = [COMMAND, "status"] if format == "status" else [COMMAND, "report", "--format", format, "--output", output]
     wall, cpu = best_of(repeats, lambda: subprocess.run(command, check=True, capture_output=True))
     gc.disable()  # as the command does
-    _, work = best_of(repeats, lambda: render(find_runs(), format))
+    if format == "status":
+        work = best_of(repeats, lambda: [status_of(*find_screenings()) for _ in range(20)])[1] / 20
+    else:
+        _, work = best_of(repeats, lambda: render(find_runs(), format))
     gc.enable()
     if format == "json" and len(json.loads(output.read_text())) != n_runs:
         sys.exit(f"the report does not hold {n_runs} runs")
@@ -136,14 +140,14 @@ def measure(n_runs, format, folder, repeats):
         "command_seconds": wall,
         "command_cpu_seconds": cpu,
         "report_cpu_seconds": work,
-        "megabytes": round(output.stat().st_size / 1e6, 2),
+        "megabytes": round(output.stat().st_size / 1e6, 2) if output.exists() else 0,
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--runs", type=int, nargs="+", default=[100, 1000], help="multiples of 10, ascending")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--runs", type=int, nargs="+", default=[1000, 10_000], help="multiples of 10, ascending")
+    parser.add_argument("--repeats", type=int, default=1)
     arguments = parser.parse_args()
     RESULTS.parent.mkdir(exist_ok=True)
 

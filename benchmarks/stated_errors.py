@@ -120,7 +120,7 @@ def finer_ground_state(main, folder: Path, rungs: int):
 def phonon_reference(main, folder: Path) -> dict:
     route, _, field, (step,) = main.held
     scf = finer_ground_state(main, folder, 1)
-    structure, own, is_metal = scf.structure, step.request.step_kind.own(step.request), not field.outcome
+    structure, own, is_metal = scf.structure, step.request.step_kind.own(step.request), not (field and field.outcome)
     cell, turns, (mesh, dense) = structure.cell_bohr, rotations(structure), own.meshes()
     reach = RANGE * max(range_of(mesh, cell, PERIODIC), range_of(route.mesh, cell, PERIODIC))
     medium = smallest_mesh(cell, turns, PERIODIC, reach, np.zeros((1, 3)))

@@ -101,6 +101,7 @@ def page() -> str:
         "`response.restart`": f"{limits.MAX_GMRES_RESTART:,}",
         "`resources.cores`": f"{limits.MAX_CORES:,}",
         "Size of a job or structure file, unpacked": f"{limits.MAX_FILE_BYTES >> 20} MiB",
+        "The same for structures in JSON, extended XYZ or an ASE database": f"{limits.MAX_EXPORT_BYTES >> 20} MiB",
         "Levels of folders": limits.MAX_FOLDER_DEPTH,
         "Levels of nesting in YAML": limits.MAX_NESTING,
         "Values in YAML, with aliases expanded": f"{limits.MAX_JOB_VALUES:,}",

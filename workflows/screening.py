@@ -1,11 +1,9 @@
 """One task on many structures."""
 
 import click
-from aiida import orm
 
 from aiida_dfpt_krylov.cli.launch import launch, launch_options, open_profile
-from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.workflows.jobs import builder_for
+from aiida_dfpt_krylov.workflows.jobs import builder_for, load_group
 from aiida_dfpt_krylov.workflows.screening import screening_job
 
 
@@ -30,13 +28,6 @@ def main(paths, from_group, task, settings, group, **how):
         return builder_for(job, settings, code, options, structures=structures, group=group)
 
     launch(build, **how)
-
-
-def load_group(label):
-    group = orm.QueryBuilder().append(orm.Group, filters={"label": label}).first(flat=True)
-    if group is None:
-        raise InputError(f"there is no group '{label}'; `verdi group list` shows them")
-    return group
 
 
 if __name__ == "__main__":

@@ -45,3 +45,10 @@ def density_of_states(levels: np.ndarray, cells: Tetrahedra) -> tuple[np.ndarray
     edges = (np.append(steps, steps[-1] + 1) - 0.5) * DOS_STEP_EV
     counted = 2 / len(levels) * np.array([states_below(bands, cells, edges) for bands in levels])
     return steps * DOS_STEP_EV, np.diff(counted) / DOS_STEP_EV, (counted[:, 1:] + counted[:, :-1]).sum(axis=0) / 2
+
+
+def projected_density(levels: np.ndarray, shares: np.ndarray, cells: Tetrahedra, energies: np.ndarray) -> np.ndarray:
+    """States per eV and cell [spin, energy, channel], in the bins of `density_of_states`."""
+    edges = np.append(energies, energies[-1] + DOS_STEP_EV) - DOS_STEP_EV / 2
+    counted = np.array([states_below(bands, cells, edges, own) for bands, own in zip(levels, shares, strict=True)])
+    return 2 / len(levels) * np.diff(counted).swapaxes(1, 2) / DOS_STEP_EV

@@ -122,6 +122,10 @@ def raman_analysis(
     arrays = powder_spectra(modes, medium, volume, experiment)
     if arrays["raman_spectrum"].any():
         results["raman_strongest_line_per_cm"] = arrays["wave_numbers_per_cm"][arrays["raman_spectrum"].argmax()]
+        if labelled:
+            places = with_rigid(to_thz(squares)).round(3)
+            lines = (places[:, None] == places) @ results["raman_intensities"]  # Degenerate modes make one line.
+            results["raman_strongest_line_label"] = results["gamma_labels"][lines.argmax()]
     results = {key: np.asarray(value).tolist() for key, value in results.items()}
     return results | notice_keys(_notices(modes, "raman_strongest_line_per_cm" in results)), arrays
 

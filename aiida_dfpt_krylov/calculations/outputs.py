@@ -19,6 +19,7 @@ LOG_FILE = "engine.log"
 EXIT_CODE_OF_STATUS = {
     Status.ground_state_missing: "ERROR_GROUND_STATE_MISSING",
     Status.refused: "ERROR_REFUSED",
+    Status.skipped: "ERROR_SKIPPED",
     Status.out_of_time: "ERROR_OUT_OF_WALLTIME",
     Status.not_converged: "ERROR_NOT_CONVERGED",
     Status.stalled: "ERROR_STALLED",

@@ -25,6 +25,7 @@ EXIT_CODES = {
     "ERROR_DISK_FULL": (312, "The work folder cannot be written ({cause}). Free some space and run again."),
     "ERROR_GROUND_STATE_MISSING": (320, "{cause}"),
     "ERROR_REFUSED": (330, "{cause}"),
+    "ERROR_SKIPPED": (340, "{cause}"),
     "ERROR_OUT_OF_WALLTIME": (400, "Out of wall time. {cause}"),
     "ERROR_NOT_CONVERGED": (410, "{cause}"),
     "ERROR_STALLED": (411, "{cause}"),

@@ -1,10 +1,12 @@
 """The options with which both commands change a job, and how they show a dry run."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import click
 
+_MOST_MARKED = 5
 _OPTIONS = [
     click.option("--task", metavar="TASK", help="What to compute, such as relax, bands, phonons or dielectric."),
     click.option("--relax", is_flag=True, help="Relax the atoms and the cell first."),
@@ -34,13 +36,37 @@ def dry_run_text(found: Mapping[str, Any]) -> str:
         lines = [f"{found['task']} of {found['formula']}: dry run", *aligned(list(_choices(found)))]
     else:
         good = [run for run in found["runs"] if "error" not in run]
-        table = [["run", *(name for name, _ in _choices(good[0], brief=True))]]
-        table += [[_name(run), *(text for _, text in _choices(run, brief=True))] for run in good]
+        computed = [run for run in good if "skipped" not in run]
+        total = sum(map(_seconds, computed))
+        dearest = [
+            run for run in sorted(computed, key=_seconds)[-_MOST_MARKED:] if _seconds(run) > 1.5 * total / len(computed)
+        ]
+        choices = [dict(_choices(run, brief=True)) for run in good]
+        table = [["run", *choices[0], ""]]
+        for run, own in zip(good, choices, strict=True):
+            mark = f"<- {_seconds(run) / total:.0%} of the time" if run in dearest else "skipped" * ("skipped" in run)
+            table.append([printable(_name(run)), *own.values(), mark])
         lines = [f"{found['task']}: dry run of {len(found['runs'])} runs", *aligned(table)]
+        lines += [f"  skipped: {_name(run)}: {run['skipped']}" for run in good if "skipped" in run]
         lines += [f"  refused: {_name(run)}: {run['error']}" for run in found["runs"] if "error" in run]
         lines.append("  in all: " + ", ".join(f"{name} {text}" for name, text in _costs(found["estimate"])))
+        lines += _warnings(good)
+    lines += [f"It would be skipped: {found['skipped']}."] if "skipped" in found else []
     lines += [f"Warning: {warning}" for warning in found.get("warnings", [])]
     return "\n".join(map(printable, lines))
+
+
+def _seconds(run: Mapping[str, Any]) -> float:
+    return run["estimate"]["cpu_seconds"]
+
+
+def _warnings(runs: list[dict[str, Any]]) -> list[str]:
+    """Each warning once, with its crystals. Mere notes, such as that of the primitive cell, are left to --json."""
+    warned: dict[str, list[str]] = defaultdict(list)
+    for run in runs:
+        for notice in run["notices"]:
+            warned[notice["text"]] += [_name(run)] * (notice["severity"] == "warning")
+    return [f"Warning: {', '.join(names)}: {text}" for text, names in warned.items() if names]
 
 
 def _name(run: Mapping[str, Any]) -> str:

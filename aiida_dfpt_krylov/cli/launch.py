@@ -1,8 +1,6 @@
 """From a job to its result on the screen: what `run` and the ready campaigns share. AiiDA is imported late."""
 
 import json
-import logging
-import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,6 +12,7 @@ import click
 
 from aiida_dfpt_krylov.cli.profile import load_profile
 from aiida_dfpt_krylov.cli.summary import summary
+from aiida_dfpt_krylov.cli.watching import Watcher
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.parsing.text import printable
 
@@ -36,6 +35,7 @@ _OPTIONS = [
     ),
     click.option("--max-concurrent", type=click.IntRange(min=1), metavar="N", help="The most runs at once [8]."),
     click.option("--clean-workdir", is_flag=True, help="Delete the wavefunctions after a success."),
+    click.option("--verbose", "-v", is_flag=True, help="In a screening, show every step and iteration."),
 ]
 
 
@@ -47,28 +47,39 @@ def launch_options(command: Any) -> Any:
 
 
 def launch(
-    build: Callable[..., "ProcessBuilder"],
+    build: Callable[..., "ProcessBuilder | list[ProcessBuilder]"],
     *,
     as_json: bool,
     daemon: bool,
     options: tuple[str, ...],
     max_concurrent: int | None,
     clean_workdir: bool,
+    verbose: bool = False,
     **build_arguments: Any,
 ) -> NoReturn:
     """Run or submit `build(protocol=, code=, options=)`, show what came of it, and exit with the status for that."""
+    statuses = []
     try:
         with redirect_stdout(sys.stderr):
-            builder = build(options=_scheduler_options(options), **build_arguments)
-            builder["max_concurrent"] = max_concurrent
-            builder["clean_workdir"] = clean_workdir or None
-            results = _submit(builder) if daemon else _run(builder)
+            built = build(options=_scheduler_options(options), **build_arguments)
+        for builder in built if isinstance(built, list) else [built]:
+            with redirect_stdout(sys.stderr):
+                builder["max_concurrent"] = max_concurrent
+                builder["clean_workdir"] = clean_workdir or None
+                results = _submit(builder) if daemon else _run(builder, verbose)
+            statuses.append(_show(results, as_json, daemon))
+        sys.exit(max(statuses))
     except InputError as error:
         results = {"converged": False, "status": "refused", "error": str(error)}
     except KeyboardInterrupt:
         results = {"converged": False, "status": "failed", "error": "interrupted; what had finished is stored"}
     except (click.ClickException, OSError) as error:
         results = {"converged": False, "status": "failed", "error": str(error)}
+    sys.exit(_show(results, as_json, daemon))
+
+
+def _show(results: dict[str, Any], as_json: bool, daemon: bool) -> int:
+    """Returns the exit status."""
     refused = results.get("status") == "refused"
     if as_json:
         click.echo(json.dumps(results))
@@ -76,28 +87,13 @@ def launch(
         click.echo(f"Error: {printable(results['error'], keep_lines=not refused)}", err=True)
     elif not as_json:
         click.echo(results["pk"] if daemon else summary(results))
-    sys.exit(2 if refused else 0 if results.get("converged", True) else 1)
+    return 2 if refused else 0 if results.get("converged", True) or "skipped" in results else 1
 
 
 def open_profile(name: str | None = None) -> None:
-    """Load or make the profile, and let the work chains' reports through as plain lines of progress."""
+    """Load the profile, or make one for a user who has none."""
     warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
     load_profile(name, create=True)
-    for handler in logging.getLogger("aiida").handlers:
-        if handler.name in ("console", "cli"):
-            handler.addFilter(_is_news)
-            handler.setFormatter(_ProgressFormatter())
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """A restart work chain that has nothing to handle only repeats what its caller says."""
-    return not any(f"BaseWorkChain|{step}]" in str(record.msg) for step in ("run_process", "results"))
-
-
-class _ProgressFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        line = re.sub(r"^\[(\d+)\|\w+\|\w+\]:", r"[\1]", super().format(record))
-        return printable(line, keep_lines="Traceback" in line)
 
 
 def _scheduler_options(pairs: tuple[str, ...]) -> dict[str, Any]:
@@ -131,8 +127,9 @@ def _submit(builder: "ProcessBuilder") -> dict[str, Any]:
         node = submit(builder)
     except (DaemonException, InvalidOperation, ConnectionError) as error:
         raise click.ClickException(f"cannot reach the daemon ({error}); see `verdi status`") from None
+    command = "aiida-dfpt-krylov" if node.process_label == "ScreeningWorkChain" else "verdi process"
     click.echo(
-        f"Submitted. Follow it with `verdi process status {node.pk}`; "
+        f"Submitted. Follow it with `{command} status {node.pk}`; "
         f"`aiida-dfpt-krylov report {node.pk}` shows the results.",
         err=True,
     )
@@ -145,14 +142,16 @@ def _submit(builder: "ProcessBuilder") -> dict[str, Any]:
     return {"pk": node.pk, "uuid": node.uuid}
 
 
-def _run(builder: "ProcessBuilder") -> dict[str, Any]:
+def _run(builder: "ProcessBuilder", verbose: bool) -> dict[str, Any]:
     from aiida_dfpt_krylov.runtime.foreground import close_abandoned, run_in_foreground
-    from aiida_dfpt_krylov.workflows import results_of
+    from aiida_dfpt_krylov.workflows import ScreeningWorkChain, results_of
     from aiida_dfpt_krylov.workflows.runs import REFUSED
 
     for abandoned in close_abandoned():
         click.echo(f"The run with pk {abandoned.pk} lost its command, and is now marked as killed.", err=True)
-    node = run_in_foreground(builder)
+    watcher = Watcher(builder.process_class is ScreeningWorkChain, verbose)
+    with watcher.watching():
+        node = run_in_foreground(builder, watcher.redraw)
     results = results_of(node) | ({"status": "refused"} if node.exit_status == REFUSED else {})
     return results | _save_figures(node, results)
 

@@ -5,6 +5,7 @@ import sys
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
+from urllib.parse import urlsplit
 
 import click
 
@@ -14,10 +15,11 @@ from aiida_dfpt_krylov.engine.errors import InputError
 
 
 @click.command()
-@click.argument("job", nargs=-1, required=True, metavar="PATH...")
+@click.argument("job", nargs=-1, metavar="PATH...")
 @job_options
 @launch_options
 @click.option("--group", metavar="LABEL", help="The group for the runs of a screening. Default: the first PATH's name.")
+@click.option("--from-group", multiple=True, metavar="LABEL", help="Also screen the structures of this AiiDA group.")
 @click.option(
     "--force-threshold",
     type=float,
@@ -33,13 +35,15 @@ def run(
     pseudos: str | None,
     dry_run: bool,
     group: str | None,
+    from_group: tuple[str, ...],
     force_threshold: float | None,
     profile: str | None,
     **how: Any,
 ) -> None:
     """Run a job file, or a --task on a structure file, and store the provenance.
 
-    Several files, or a folder, are a screening; a job file in front of them holds the settings for all.
+    Several structures are a screening: files, a folder, a database's export, the URL of an OPTIMADE query, or a group.
+    A job file in front of them holds the settings for all.
     Progress goes to standard error. OMP_NUM_THREADS bounds the cores used.
     Exit status: 0 converged, 2 input refused, 1 anything else.
 
@@ -48,12 +52,13 @@ def run(
     """
     keys = overrides(task, relax, functional, pseudos)
     if dry_run:
-        _dry_run(job, keys | {"protocol": how["protocol"]}, profile, how["code"], how["as_json"])
-    launch(partial(_build, job, keys, group, force_threshold, profile), **how)
+        _dry_run(job, from_group, keys | {"protocol": how["protocol"]}, profile, how["code"], how["as_json"])
+    launch(partial(_build, job, from_group, keys, group, force_threshold, profile), **how)
 
 
 def _build(
     paths: tuple[str, ...],
+    from_groups: tuple[str, ...],
     keys: dict[str, Any],
     group: str | None,
     force_threshold: float | None,
@@ -64,29 +69,45 @@ def _build(
 ) -> Any:
     from aiida_dfpt_krylov.job.planning.files import load_paths
     from aiida_dfpt_krylov.job.planning.plan import checked_plan
+    from aiida_dfpt_krylov.job.planning.queries import is_url
     from aiida_dfpt_krylov.job.planning.resolve import resolve
 
-    job = load_paths(paths, keys | {"protocol": protocol})
+    job = load_paths(paths, keys | {"protocol": protocol}, bool(from_groups))
     if job.sweep is None and job.pseudo_family is None and code is None:
         checked_plan(resolve(job))  # A refusal need not wait for AiiDA, nor make a profile.
 
     open_profile(profile)
-    from aiida_dfpt_krylov.workflows.jobs import builder_for
+    from aiida_dfpt_krylov.workflows.jobs import builder_for, load_group
 
-    name = str(Path(paths[0]).absolute().resolve()) if Path(paths[0]).is_dir() else paths[0]
-    return builder_for(job, name, code, options, group=group, force_threshold=force_threshold)
+    name = paths[0] if paths else f"{from_groups[0]}-{job.task}"
+    if is_url(name):
+        name = (urlsplit(name).hostname or "query").replace(".", "-")
+    name = str(Path(name).absolute().resolve()) if Path(name).is_dir() else name
+    listed = [*(job.sweep.structure or []), *map(load_group, from_groups)] if from_groups and job.sweep else None
+    return builder_for(job, name, code, options, structures=listed, group=group, force_threshold=force_threshold)
 
 
 def _dry_run(
-    paths: tuple[str, ...], keys: dict[str, Any], profile: str | None, code: str | None, as_json: bool
+    paths: tuple[str, ...],
+    from_groups: tuple[str, ...],
+    keys: dict[str, Any],
+    profile: str | None,
+    code: str | None,
+    as_json: bool,
 ) -> NoReturn:
-    """It makes no profile, and opens one only to look up a family of pseudopotentials."""
+    """It makes no profile, and opens one only to look up a group or a family of pseudopotentials."""
     from aiida_dfpt_krylov.job.planning.estimate import dry_run
     from aiida_dfpt_krylov.job.planning.files import load_paths
     from aiida_dfpt_krylov.parsing.text import printable
 
     try:
-        job = load_paths(paths, keys)
+        job = load_paths(paths, keys, bool(from_groups))
+        if from_groups:
+            from aiida_dfpt_krylov.cli.profile import load_profile
+            from aiida_dfpt_krylov.workflows.jobs import with_groups
+
+            load_profile(profile, create=False)
+            job = with_groups(job, from_groups)
         if job.pseudo_family is None and code is None:
             found = dry_run(job)
         else:

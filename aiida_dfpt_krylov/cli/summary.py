@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from aiida_dfpt_krylov.parsing.text import printable
+from aiida_dfpt_krylov.progress import tally
 
 if TYPE_CHECKING:
     from aiida_dfpt_krylov.job.results.quantities import Quantity
@@ -21,6 +22,8 @@ def summary(results: Mapping[str, Any]) -> str:
     quantities = _declared(results.get("task"))
     lines += _sweep(results["runs"], quantities) if "runs" in results else _headlines(results, quantities)
     lines += [f"Warning: {warning}" for warning in results.get("warnings", [])]
+    if results.get("skipped"):
+        lines.append(f"Skipped: {results['skipped']}")
     if results.get("error"):
         lines.append(f"Error: {results['error']}")
     return "\n".join(map(printable, lines))
@@ -72,8 +75,10 @@ def _sweep(runs: Sequence[Mapping[str, Any]], quantities: Sequence["Quantity"]) 
     yield from aligned(table)
     if len(runs) > MAX_RUNS:
         yield f"  ... and {len(runs) - MAX_RUNS} more; `aiida-dfpt-krylov report` has them all"
-    failed = [run for run in runs if not run.get("converged")]
-    yield f"  {len(runs) - len(failed)} of {len(runs)} runs converged"
+    failed = [run for run in runs if not run.get("converged") and "skipped" not in run]
+    yield f"  {tally(runs)}"
+    for run in [run for run in runs if "skipped" in run][:MAX_RUNS]:
+        yield f"  skipped: {', '.join(str(run[key]) for key in swept if key in run)}: {run['skipped']}"
     for run in failed[:MAX_RUNS]:
         name = ", ".join(str(run[key]) for key in swept if key in run)
         yield f"  failed: {name}: {run.get('error', 'no cause was recorded')}"

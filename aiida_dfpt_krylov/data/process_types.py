@@ -16,13 +16,16 @@ def _class_path(module: str, name: str, suffix: str) -> str:
     return f"aiida_dfpt_krylov.{module}.{class_name(name, suffix)}"
 
 
+PROGRESS_EXTRA = "dfpt_krylov_progress"
+"""Of a screening: its `total`, its `counts` by outcome, the pks that are `running`, and when it `ends_at`."""
 SKIPPED_TYPE = _WORKFLOW + "skipped"
 RUN_TYPES = [
     *(_WORKFLOW + name for name in TASKS),
     *(_class_path("workflows.tasks", name, "WorkChain") for name in TASKS),
     SKIPPED_TYPE,
 ]
-CAMPAIGN_TYPES = [_WORKFLOW + "sweep", _WORKFLOW + "screening"]
+SCREENING_TYPE = _WORKFLOW + "screening"
+CAMPAIGN_TYPES = [_WORKFLOW + "sweep", SCREENING_TYPE]
 STEP_TYPES = {
     process_type: kind
     for kind in STEP_KINDS

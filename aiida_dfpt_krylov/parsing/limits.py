@@ -10,6 +10,8 @@ MAX_CORES = 4_096
 MAX_COUNT = 10**9
 """Any other whole number, such as a number of iterations."""
 MAX_FILE_BYTES = 8 * 2**20
+MAX_EXPORT_BYTES = 128 * 2**20
+"""Of a file in a format in which databases are exported."""
 MAX_NESTING = 16
 MAX_FOLDER_DEPTH = 64
 MAX_JOB_VALUES = 500_000

@@ -60,19 +60,19 @@ def plain_name(path: Path) -> str:
     return path.stem if path.suffix.lower() in _COMPRESSED else path.name
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
     """The file's content, unpacked if it is compressed."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file in it, or list the folder under sweep.structure")
     try:
         with _COMPRESSED.get(path.suffix.lower(), open)(path, "rb") as stream:
-            data = stream.read(MAX_FILE_BYTES + 1)
+            data = stream.read(most + 1)
     except FileNotFoundError:
         raise InputError(f"there is no file {path}; check the name (paths in a job are relative to its file)") from None
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         raise InputError(f"cannot read {path}: {error}; check the file and its permissions") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is past the limit of {MAX_FILE_BYTES >> 20} MiB; save only what the job needs")
+    if len(data) > most:
+        raise InputError(f"{path} is past the limit of {most >> 20} MiB; save only what the job needs")
     return data
 
 

@@ -1,6 +1,7 @@
 """The tables that people read, in the terminal and on the page. Their columns come from what the tasks declare."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -82,6 +83,9 @@ _IDENTITY = (
     Column("uuid", "uuid", describe=lambda uuid: uuid[:8]),
     Column("label", "label"),
     Column("status", "status"),
+    Column("step", "step"),
+    Column("same_as", "same as"),
+    Column("replaces", "replaces", "d", "The pk of the run that this one was launched in place of."),
 )
 _SETTINGS = (
     Column("supercell", "supercell", describe=describe_mesh),
@@ -98,7 +102,10 @@ _SETTINGS = (
     Column("restart", "restart", "d"),
 )
 """In the order in which they are tried to tell runs apart, so that a setting comes before those that follow from it."""
-_COMMON_IN_A_TERMINAL = ("is_metal", "unaudited_cpu_seconds")
+_BOOKKEEPING_FIELDS = re.compile(
+    r"entry\.(id|row|nelements|nsites|nperiodic_dimensions|last_modified|chemical_formula.*)"
+)
+_COMMON_IN_A_TERMINAL = ("space_group", "is_metal", "unaudited_cpu_seconds")
 _DEFINE_A_SOLVE = ("displacement_bohr", "strategy", "tolerance")
 _COMPARISON_TITLES = {
     "strategy": None,
@@ -123,7 +130,15 @@ def column_for(key: str) -> Column:
     for column in (*_IDENTITY, *_SETTINGS):
         if column.key == key:
             return column
+    if key.startswith("entry."):
+        return Column(key, key.removeprefix("entry."), about="From the structure's database.")
     return Column.of(quantity) if (quantity := all_quantities().get(key)) else Column(key, key)
+
+
+def titles() -> dict[str, str]:
+    """The key of each column, by its title without the unit."""
+    declared = {one.column: key for key, one in all_quantities().items() if one.column}
+    return declared | {column.title.partition(" (")[0]: column.key for column in (*_IDENTITY, *_SETTINGS)}
 
 
 def task_tables(runs: Sequence[Run], narrow: bool = False) -> dict[str, Table]:
@@ -135,12 +150,19 @@ def task_tables(runs: Sequence[Run], narrow: bool = False) -> dict[str, Table]:
     for task, members in by_task(runs).items():
         rows = [(run, run.row()) for run in members]
         own = [*distinguishing_settings(_by_crystal(rows)), *_declared(own_quantities(task))]
-        common = _declared(other_quantities(task))
+        common, told = _declared(other_quantities(task)), list(map(column_for, ("step", "same_as", "replaces")))
         if narrow:
-            columns = [*map(column_for, ("pk", "uuid", "label", "formula", "status")), *own]
+            columns = [*map(column_for, ("pk", "uuid", "label", "formula", "status")), *told, *own, *_imported(rows, 2)]
             columns += [column for column in common if column.key in _COMMON_IN_A_TERMINAL]
         else:
-            columns = [*own, column_for("status"), *common, *map(column_for, ("pk", "uuid"))]
+            columns = [
+                *own,
+                *_imported(rows, 6),
+                column_for("status"),
+                *told,
+                *common,
+                *map(column_for, ("pk", "uuid")),
+            ]
         shared = []
         for column in map(
             column_for, ("functional", "protocol", *(_DEFINE_A_SOLVE if members[0].is_one_solve else ()))
@@ -155,7 +177,8 @@ def task_tables(runs: Sequence[Run], narrow: bool = False) -> dict[str, Table]:
 
 
 def chosen_table(runs: Sequence[Run], keys: Sequence[str]) -> Table:
-    return Table([column_for(key) for key in keys], [(run, run.row()) for run in runs])
+    rows = [(run, run.row()) for run in runs]
+    return Table([chosen_column(key, rows) for key in keys], rows)
 
 
 def comparison_table(runs: Sequence[Run]) -> Table:
@@ -173,6 +196,21 @@ def by_task(runs: Iterable[Run]) -> dict[str, list[Run]]:
     for run in runs:
         groups[run.task].append(run)
     return dict(sorted(groups.items(), key=lambda item: -len(item[1])))
+
+
+def _imported(rows: Sequence[tuple[Run, Row]], most: int) -> list[Column]:
+    """The fields of the structures' database that people likeliest want: stability and gaps, then other numbers."""
+    values = {key: value for _, row in rows for key, value in row.items() if key.startswith("entry.")}
+    keys = [key for key in values if not _BOOKKEEPING_FIELDS.fullmatch(key)]
+    keys.sort(key=lambda key: (isinstance(values[key], str), not re.search("hull|stab", key), "gap" not in key, key))
+    return [chosen_column(key, rows) for key in keys[:most]]
+
+
+def chosen_column(key: str, rows: Sequence[tuple[Run, Row]]) -> Column:
+    """An imported field is a column of numbers if it holds no text."""
+    if key.startswith("entry.") and not any(isinstance(row.get(key), str | bool) for _, row in rows):
+        return replace(column_for(key), spec=".8g")
+    return column_for(key)
 
 
 def _declared(quantities: Iterable[Quantity]) -> list[Column]:

@@ -18,7 +18,7 @@ from ase.data import chemical_symbols
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.parsing.validation import nearest
 from aiida_dfpt_krylov.progress import PROGRESS
-from aiida_dfpt_krylov.reports.columns import Row, describe_mesh
+from aiida_dfpt_krylov.reports.columns import Row, describe_mesh, titles
 from aiida_dfpt_krylov.reports.declarations import all_quantities, choices_of, setting_fields
 from aiida_dfpt_krylov.reports.runs import TRAITS, Run
 
@@ -40,11 +40,12 @@ class Keys:
         self.asked: dict[str, Test] = {}
         """What the conditions have asked about, each with the test of whether a run has it."""
         self.all = {*declared, *setting_fields(), *(key for row in rows for key in row)}
-        self._titles = {_as_typed(one.column): key for key, one in declared.items() if one.column}
+        self._titles = {_as_typed(title): key for title, key in titles().items()}
 
     def named(self, name: str) -> str:
         # Without any run the keys of settings are unknown, and the report is empty whatever is asked.
-        key = name if name in self.all else self._titles.get(_as_typed(name), name)
+        spellings = (name, self._titles.get(_as_typed(name.partition("(")[0])), f"entry.{name.lstrip('_')}")
+        key = next((key for key in spellings if key in self.all), name)
         if key not in self.all and self._rows:
             raise InputError(f"no selected run has a key {name!r}; the nearest is {nearest(name, self.all)!r}")
         return key
@@ -87,7 +88,7 @@ def filtered_and_sorted(runs: Sequence[Run], where: str | Iterable[str], sort: s
         if not all(map(_is_mesh, keys.values(key))):
             keys.refuse_arrays(key)
         known = [pair for pair in pairs if pair[1].get(key) is not None]
-        known.sort(key=lambda pair: pair[1][key], reverse=name.startswith("-"))
+        known.sort(key=lambda pair: (isinstance(pair[1][key], str), pair[1][key]), reverse=name.startswith("-"))
         pairs = known + [pair for pair in pairs if pair[1].get(key) is None]
     return [run for run, _ in pairs]
 
@@ -95,7 +96,7 @@ def filtered_and_sorted(runs: Sequence[Run], where: str | Iterable[str], sort: s
 def _condition(text: str, keys: Keys) -> Test:
     alternatives: list[list[tuple[Test, bool]]] = [[]]
     wanted = True
-    for term in _TERM.findall(re.sub(rf"\s*({_OPERATOR}|\.\.)\s*", r"\1", text)):
+    for term in _TERM.findall(re.sub(rf"\s*({_OPERATOR}|\.\.)\s*", r"\1", _with_titles_as_words(text))):
         if term.lower() == "or":
             alternatives.append([])
         elif term.lower() == "not":
@@ -106,6 +107,13 @@ def _condition(text: str, keys: Keys) -> Test:
     if not wanted or not all(alternatives):
         raise InputError(f"the condition {text!r} is incomplete; write it like 'stable and epsilon_static_mean > 10'")
     return lambda run, row: any(all(test(run, row) == wanted for test, wanted in terms) for terms in alternatives)
+
+
+def _with_titles_as_words(text: str) -> str:
+    """A column's title beside an operator may be written as it stands, with its spaces and its unit."""
+    written = "|".join(map(re.escape, sorted(titles(), key=len, reverse=True)))
+    title = rf"(?<![^\s,<>=])({written})(\s*\((?:[^()]|\([^()]*\))*\))?(?=\s*({_OPERATOR}))"
+    return re.sub(rf"""("[^"]*"|'[^']*')|{title}""", lambda m: m[1] or m[2].replace(" ", ""), text, flags=re.IGNORECASE)
 
 
 def _term(term: str, keys: Keys) -> Test:
@@ -130,6 +138,7 @@ def _word(word: str, keys: Keys) -> Test:
         return lambda run, row: word.lower() in run.traits
     if word in chemical_symbols[1:]:
         return lambda run, row: word in run.symbols
+    word = f"entry.{word}" if word not in keys.all and f"entry.{word}" in keys.all else word
     if word in keys.all and all(isinstance(value, bool) for value in keys.values(word)):
         keys.ask(word)
         return lambda run, row: row.get(word) is True
@@ -147,12 +156,13 @@ def _comparison(name: str, sign: str, text: str, keys: Keys) -> Test:
     key, number = keys.named(name), _number(text)
     values = keys.values(key)
     is_numeric = any(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    has_text = any(isinstance(value, str) for value in values)
     low, dots, high = text.partition("..")
     if dots and (low or high) and sign in ("=", "=="):
         return _all_of([_comparison(name, order, end, keys) for order, end in ((">=", low), ("<=", high)) if end])
     if sign in _ORDERS or not all(map(_is_mesh, values)):
         keys.refuse_arrays(key)
-    if number is None and (sign in _ORDERS or is_numeric):
+    if number is None and (sign in _ORDERS or (is_numeric and not has_text)):
         raise InputError(f"{name} {sign} needs a number, not {text!r}; leave out any unit")
     if sign in _ORDERS and values and not is_numeric:
         raise InputError(f"{key} is not a number; compare it with = or !=")
@@ -165,8 +175,8 @@ def _comparison(name: str, sign: str, text: str, keys: Keys) -> Test:
     def test(run: Run, row: Row) -> bool:
         if (value := row.get(key)) is None:
             return False
-        if sign in _ORDERS:
-            return _ORDERS[sign](value, number)
+        if sign in _ORDERS:  # An imported field may be a number in one entry and text in another.
+            return not isinstance(value, str) and _ORDERS[sign](value, number)
         return _equals(value, text, number) == (sign != "!=")
 
     return test

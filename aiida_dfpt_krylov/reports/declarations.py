@@ -14,7 +14,7 @@ from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, by
 from aiida_dfpt_krylov.job.settings.sections import Protocol
 from aiida_dfpt_krylov.job.tasks import TASKS
 
-STATUSES = ("converged", "failed", "refused", "killed", "excepted", "running", "unreadable")
+STATUSES = ("converged", "skipped", "failed", "refused", "killed", "excepted", "running", "unreadable")
 _STABILITY = ("stable", "unstable", "undecided")
 MEASURES = QuantityGroup(
     "What a report derives",
@@ -48,7 +48,7 @@ def all_quantities() -> dict[str, Quantity]:
 @cache
 def setting_fields() -> dict[str, FieldInfo]:
     """The keys of a job's sections, as a run's row names them."""
-    sections = {name: section for name, section in SECTIONS.items() if name not in ("sweep", "resources")}
+    sections = {name: section for name, section in SECTIONS.items() if name not in ("sweep", "screening", "resources")}
     return {flat_key(name, key): one for name, section in sections.items() for key, one in section.model_fields.items()}
 
 

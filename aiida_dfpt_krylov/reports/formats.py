@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.reports.cif import as_cif
 from aiida_dfpt_krylov.reports.conditions import Keys, listed
 from aiida_dfpt_krylov.reports.exports import as_cube, as_phonopy_params
+from aiida_dfpt_krylov.reports.latex import as_latex
+from aiida_dfpt_krylov.reports.methods import as_bibtex, as_methods
 from aiida_dfpt_krylov.reports.page import as_html
 from aiida_dfpt_krylov.reports.runs import Run
 from aiida_dfpt_krylov.reports.text import as_csv, as_json, as_table
@@ -14,13 +17,20 @@ _TABLES: dict[str, Callable[[Sequence[Run], Sequence[str]], str]] = {
     "csv": as_csv,
     "json": as_json,
     "html": as_html,
+    "latex": as_latex,
 }
-_FILES: dict[str, Callable[[Sequence[Run]], str]] = {"cube": as_cube, "phonopy": as_phonopy_params}
+_FILES: dict[str, Callable[[Sequence[Run]], str]] = {
+    "cif": as_cif,
+    "methods": as_methods,
+    "bibtex": as_bibtex,
+    "cube": as_cube,
+    "phonopy": as_phonopy_params,
+}
 WRITERS = _TABLES | _FILES
 
 
 def render(runs: Sequence[Run], format: str = "table", columns: str | Iterable[str] = ()) -> str:
-    """A report as text: `table`, `csv`, `json` or `html`; or one run's `cube` or `phonopy` file.
+    """A report as text: `table`, `csv`, `json`, `html`, `latex`, `cif`, `methods`, `bibtex`, `cube` or `phonopy`.
 
     :param columns: the keys to show, in place of the usual ones.
     :raises InputError: for an unknown format or key, or if not exactly one of the runs has the file asked for.

@@ -8,7 +8,8 @@ import numpy as np
 
 from aiida_dfpt_krylov.analysis.scalars import AT_ROOM_TEMPERATURE, largest_born_charge, thermal_scalars
 from aiida_dfpt_krylov.reports.files import read_named_arrays
-from aiida_dfpt_krylov.reports.runs import Run
+from aiida_dfpt_krylov.reports.runs import Run, symbols_of
+from aiida_dfpt_krylov.structures.symmetry import named_space_group
 
 _THERMAL_ARRAYS = ("temperatures_k", *AT_ROOM_TEMPERATURE.values())
 
@@ -35,4 +36,8 @@ def _from_results(run: Run) -> dict[str, Any]:
         scalars["largest_force_ha_bohr"] = max(hypot(*force) for force in results["forces_ha_bohr"])
     if "energy_ha" in results and run.structure and "volume_angstrom3" not in results:
         scalars["volume_angstrom3"] = float(abs(np.linalg.det(run.structure.attributes["cell"]))) * prod(run.supercell)
+    if results and run.structure and "space_group" not in results:
+        cell, sites = np.array(run.structure.attributes["cell"]), run.structure.attributes["sites"]
+        scaled = [site["position"] for site in sites] @ np.linalg.inv(cell)
+        scalars |= named_space_group(cell, scaled, symbols_of(run.structure))
     return scalars

@@ -7,10 +7,11 @@ from typing import Any
 from aiida import orm
 from aiida.common.links import LinkType
 
-from aiida_dfpt_krylov.data.process_types import CAMPAIGN_TYPES, RUN_TYPES, STEP_TYPES
+from aiida_dfpt_krylov.data.process_types import CAMPAIGN_TYPES, RUN_TYPES, SCREENING_TYPE, STEP_TYPES
 from aiida_dfpt_krylov.reports.runs import Campaign, LinkedNode
 
 _CALLS = {"type": {"in": [LinkType.CALL_WORK.value, LinkType.CALL_CALC.value]}}
+ACTIVE = {"attributes.process_state": {"in": ["created", "waiting", "running"]}}
 _PROCESS_FIELDS = ["id", "uuid", "label", "ctime", "process_type", "attributes"]
 
 
@@ -133,3 +134,39 @@ def _calling_campaigns(pks: Collection[int]) -> dict[int, int]:
     query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": list(pks)}}, project="id", tag="called")
     query.append(orm.WorkflowNode, with_outgoing="called", edge_filters=_CALLS, project=["id", "process_type"])
     return {called: caller for called, caller, process_type in query.all() if process_type in CAMPAIGN_TYPES}
+
+
+def replacements(uuids: Collection[str]) -> set[int]:
+    """The runs that were launched in place of any of these."""
+    query = orm.QueryBuilder().append(orm.WorkChainNode, project="id", tag="run")
+    query.append(orm.Str, with_outgoing="run", edge_filters={"label": "replaces"}, project="attributes.value")
+    return {pk for pk, replaced in query.all() if replaced in uuids}
+
+
+def by_uuid(uuids: Collection[str]) -> dict[str, dict[str, Any]]:
+    if not uuids:
+        return {}
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"uuid": {"in": list(uuids)}}, project=_PROCESS_FIELDS)
+    return {row[1]: dict(zip(_PROCESS_FIELDS, row, strict=True)) for row in query.all()}
+
+
+def running_steps(pks: Collection[int]) -> dict[int, str]:
+    """For each of these processes that has active children, their names."""
+    if not pks:
+        return {}
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": list(pks)}}, project="id", tag="run")
+    query.append(
+        orm.ProcessNode, with_incoming="run", filters=ACTIVE, edge_filters=_CALLS, edge_project="label", project=[]
+    )
+    steps = defaultdict(list)
+    for pk, label in query.all():
+        steps[pk].append(label)
+    return {pk: ", ".join(sorted(names)[:3]) + ", ..." * (len(names) > 3) for pk, names in steps.items()}
+
+
+def places_in_screenings(pks: Collection[int]) -> dict[int, tuple[Any, str]]:
+    """For each run that a screening launched: when the screening began, and the key of the run's structure."""
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": list(pks)}}, project="id", tag="run")
+    screenings = {"process_type": SCREENING_TYPE}
+    query.append(orm.WorkflowNode, with_outgoing="run", filters=screenings, project="ctime", edge_project="label")
+    return {pk: (began, key) for pk, began, key in query.all()}

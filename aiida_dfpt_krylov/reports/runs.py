@@ -14,7 +14,18 @@ from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
 from aiida_dfpt_krylov.reports.declarations import defaults_of, flat_key, verdicts
 
-TRAITS = ("stable", "unstable", "undecided", "metal", "insulator", "converged", "failed", "running", "warned")
+TRAITS = (
+    "stable",
+    "unstable",
+    "undecided",
+    "metal",
+    "insulator",
+    "converged",
+    "skipped",
+    "failed",
+    "running",
+    "warned",
+)
 """The words by which runs can be filtered."""
 
 
@@ -67,6 +78,21 @@ class Run:
     """By link label."""
     campaign: Campaign | None = None
     relative_efficiency: float | None = None
+    step: str | None = None
+    """What a running one is computing."""
+    same_as: str | None = None
+    """The name of the run that computed this crystal, if that was another."""
+    replaces: "Run | None" = field(default=None, repr=False)
+    replaced_by: int | None = None
+
+    def linked(self, port: str) -> Any:
+        """The value of an input that is a text, or None."""
+        return self.nodes[port].attributes["value"] if port in self.nodes else None
+
+    @property
+    def entry(self) -> dict[str, Any]:
+        """What the structure's database says of it."""
+        return self.nodes["entry"].attributes if "entry" in self.nodes else {}
 
     @property
     def converged(self) -> bool:
@@ -124,7 +150,8 @@ class Run:
             "metal": results.get("is_metal") is True,
             "insulator": results.get("is_metal") is False,
             "converged": self.converged,
-            "failed": self.status not in ("converged", "running"),
+            "skipped": self.status == "skipped",
+            "failed": self.status not in ("converged", "skipped", "running"),
             "running": self.status == "running",
             "warned": bool(self.cautions),
         }
@@ -175,7 +202,13 @@ class Run:
             "campaign_uuid": self.campaign.uuid if self.campaign else None,
         }
         results = {key: value for key, value in self.results.items() if key not in identity and key not in _BOOKKEEPING}
-        measures = {"efficiency": efficiency(self.results), "relative_efficiency": self.relative_efficiency}
+        measures: dict[str, Any] = {
+            "efficiency": efficiency(self.results),
+            "relative_efficiency": self.relative_efficiency,
+        }
+        measures |= {"step": self.step, "same_as": self.same_as, "replaced_by": self.replaced_by}
+        measures |= {"replaces": self.replaces and self.replaces.pk}
+        measures |= {f"entry.{key}": value for key, value in self.entry.items()}
         measures = {key: value for key, value in measures.items() if value is not None}
         return identity | self.flat_settings() | results | measures | notice_keys(self.notices)
 

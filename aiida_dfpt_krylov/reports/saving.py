@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -12,15 +13,40 @@ from aiida_dfpt_krylov.reports.declarations import all_quantities, setting_field
 from aiida_dfpt_krylov.reports.exports import CUBE_TITLE, MARK
 
 _START_BYTES = 2**20
-_RUN_KEYS = {"pk", "uuid", "label", "formula", "task", "status", "converged", "error", "n_atoms", "created", "protocol"}
+_RUN_KEYS = {
+    "pk",
+    "uuid",
+    "label",
+    "formula",
+    "task",
+    "status",
+    "converged",
+    "error",
+    "n_atoms",
+    "created",
+    "protocol",
+    "step",
+    "same_as",
+    "replaces",
+}
 _TALLY = re.compile(r"(?m)^[\d,]+ runs?: ")
 _TABLE = re.compile(r"No runs\.\n|(Task .*\n)?.*\n-+(  -+)*\n")
 
 
-def check_replaceable(path: Path) -> None:
+def save_all(files: Mapping[Path, str]) -> None:
+    """Raises InputError, before it writes any."""
+    for path in files:
+        _check_replaceable(path)
+    for path, text in files.items():
+        save(text, path)
+
+
+def _check_replaceable(path: Path) -> None:
     """Raises InputError if a report cannot go there, or would destroy something else."""
     if not path.absolute().parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}; create it first")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file in it")
     if path.is_file():
         with path.open("rb") as stream:
             start = stream.read(_START_BYTES).decode("utf-8-sig", errors="replace")
@@ -52,5 +78,7 @@ def _is_report(start: str) -> bool:
     except (ValueError, csv.Error):
         return False
     keys = set(map(str, names)) if isinstance(names, list | dict) else set()
-    known = {key for key in keys if key.partition(".")[0] in {*_RUN_KEYS, *all_quantities(), *setting_fields()}}
+    known = {
+        key for key in keys if key.partition(".")[0] in {"entry", *_RUN_KEYS, *all_quantities(), *setting_fields()}
+    }
     return {"pk", "uuid"} <= keys or (bool(keys) and known == keys)

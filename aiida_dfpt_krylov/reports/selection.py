@@ -19,7 +19,7 @@ from aiida_dfpt_krylov.reports.older_runs import add_missing_scalars
 from aiida_dfpt_krylov.reports.runs import Campaign, LinkedNode, Run
 
 _NEWEST_FORMAT = 1
-_REFUSED = 330
+_REFUSED, _SKIPPED = 330, 340
 _LARGEST_PK = 2**31 - 1
 
 
@@ -32,20 +32,22 @@ def find_runs(
     strategy: str | None = None,
     where: str | Iterable[str] = (),
     sort: str | Iterable[str] = (),
+    replaced: bool = False,
 ) -> list[Run]:
-    """The runs of the loaded profile that pass every filter, oldest first unless `sort` says otherwise.
+    """The runs of the loaded profile that pass every filter, in the order of their launches unless `sort` is given.
 
     :param pks: runs, single steps, or campaigns and other work chains, which stand for their runs. Default: all runs.
     :param formula: matches by composition, so `Si` finds Si2 and Si8.
     :param group: the label of a group of runs or campaigns.
     :param where: conditions that must all hold, such as `stable and epsilon_static_mean > 10`.
     :param sort: keys to order by. A leading minus sign puts the largest first.
+    :param replaced: also list the runs that a rerun has replaced. One that is named by its pk always is.
     :raises InputError: for a pk or a filter that cannot match anything.
     """
     task = _choice("task", task, tuple(TASKS))
     strategy = _choice("strategy", strategy, get_args(Strategy))
     composition = None if formula is None else _composition(formula)
-    runs = _load(_select(set(pks), group))
+    runs = _with_reruns(_load(_select(named := set(pks), group)), named, replaced)
     # Before filtering, so that a filter on the strategy does not take the baseline away.
     rate_against_baseline(runs)
     chosen = [
@@ -99,8 +101,32 @@ def _load(pks: set[int]) -> list[Run]:
         return []
     nodes, campaigns = queries.linked_nodes(pks), queries.campaigns_of(pks)
     runs = [_run(row, nodes[row["id"]], campaigns.get(row["id"])) for row in queries.processes(pks)]
+    places = queries.places_in_screenings(pks)  # It starts the cheap ones first, and they are listed as given.
+    runs.sort(key=lambda run: places.get(run.pk, (run.created, "")))
     add_missing_scalars(runs)
+    steps = queries.running_steps([run.pk for run in runs if run.status == "running"])
+    twins = queries.by_uuid({uuid for run in runs if (uuid := run.linked("same_as"))})
+    for run in runs:
+        run.step, twin = steps.get(run.pk), twins.get(run.linked("same_as"))
+        if twin and twin["attributes"].get("process_state") not in ("killed", "excepted"):
+            run.same_as = twin["label"] or f"run {twin['id']}"
     return runs
+
+
+def _with_reruns(runs: list[Run], named: set[int], keeps_replaced: bool) -> list[Run]:
+    """A rerun takes the place of its run, unless it has no answer where that has one."""
+    known, new = {run.uuid: run for run in runs}, [run for run in runs if run.pk not in named]
+    while new := _load(queries.replacements({run.uuid for run in new}) - {run.pk for run in known.values()}):
+        known |= {run.uuid: run for run in new}
+    listed = list(known.values())
+    outside = queries.by_uuid({uuid for run in listed if (uuid := run.linked("replaces"))} - known.keys())
+    known |= {run.uuid: run for run in _load({row["id"] for row in outside.values()})}
+    for run in listed:
+        run.replaces = old = known.get(run.linked("replaces"))
+        while old and not old.replaced_by:  # back through the reruns that hid nothing
+            old.replaced_by = run.pk if run.converged or not old.converged else None
+            old = known.get(old.linked("replaces"))
+    return [run for run in listed if keeps_replaced or not run.replaced_by or run.pk in named]
 
 
 def _run(process: dict[str, Any], nodes: dict[str, LinkedNode], campaign: Campaign | None) -> Run:
@@ -139,6 +165,8 @@ def _status(process: dict[str, Any]) -> tuple[str, str | None]:
     match process.get("process_state"), process.get("exit_status"):
         case "finished", 0:
             return "converged", None
+        case "finished", code if code == _SKIPPED:
+            return "skipped", None
         case "finished", code:
             return "refused" if code == _REFUSED else "failed", process.get("exit_message") or f"exit status {code}"
         case "killed", _:

@@ -27,8 +27,12 @@ def as_table(runs: Sequence[Run], keys: Sequence[str] = ()) -> str:
             lines += [printable("; ".join([f"Task {task}", *table.shared])), *_aligned(table), ""]
     counts = ", ".join(f"{count:,} {status}" for status, count in Counter(run.status for run in runs).most_common())
     lines.append(f"{len(runs):,} {'run' if len(runs) == 1 else 'runs'}: {counts}")
+    if repeated := sum(bool(run.same_as) for run in runs):
+        lines[-1] += f"; {repeated:,} computed once with another of the same crystal, in whose cell the results are"
     if failures := [run for run in runs if run.error]:
         lines += ["", "Failures:", *(printable(f"  {_some_names([run])}: {run.error}") for run in failures)]
+    if skipped := [run for run in runs if run.status == "skipped"]:
+        lines += ["", "Skipped:", *(printable(f"  {_some_names([run])}: {run.results['skipped']}") for run in skipped)]
     if warnings := runs_by_warning(runs):
         lines += ["", "Warnings:", *(printable(f"  {_some_names(who)}: {text}") for text, who in warnings.items())]
     return "\n".join(lines) + "\n"
@@ -38,9 +42,9 @@ def _aligned(table: Table) -> list[str]:
     columns = []
     for column in table.columns:
         cells = [printable(column.text(row)) for _, row in table.rows]
-        width = max(map(len, [column.title, *cells]))
+        width = max(map(len, [title := printable(column.title), *cells]))
         align = str.rjust if column.spec else str.ljust
-        columns.append([align(cell, width) for cell in (column.title, "-" * width, *cells)])
+        columns.append([align(cell, width) for cell in (title, "-" * width, *cells)])
     return ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
 
 

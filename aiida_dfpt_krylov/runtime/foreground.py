@@ -76,13 +76,15 @@ class _ForegroundRunner(Runner):
                 return
         super().call_on_process_finish(pk, callback)
 
-    async def drive(self, root: Process) -> None:
+    async def drive(self, root: Process, watch: Callable[[orm.ProcessNode], None] | None) -> None:
         """Step `root` until it has ended or a signal has come, then kill what is still active."""
         stepping = asyncio.create_task(root.step_until_terminated())
         while not stepping.done() and not self.interrupted:
             await asyncio.wait([stepping], timeout=0.2)
             if self.storage_error is not None:
                 raise self.storage_error
+            if watch is not None:
+                watch(root.node)
         if stepping.done():
             stepping.result()
         reason = "Killed by an interrupt" if self.interrupted else "Killed because its caller has ended"
@@ -99,17 +101,19 @@ def _kill(process: Process, reason: str) -> None:
             process.kill(reason, force_kill=True)
 
 
-def run_in_foreground(builder: ProcessBuilder) -> orm.ProcessNode:
+def run_in_foreground(
+    builder: ProcessBuilder, watch: Callable[[orm.ProcessNode], None] | None = None
+) -> orm.ProcessNode:
     """Run a process here, with no daemon or broker, and return its node however it has ended.
 
     Ctrl-C or SIGTERM kills it with all that it called, and then raises KeyboardInterrupt. A database that cannot be
-    written raises OSError.
+    written raises OSError. `watch` is called with the node several times a second.
     """
     try:
         with _alone(builder), _foreground_runner() as runner, loop_scope(runner.loop), _noting_interrupts(runner):
             root = runner.instantiate_process(builder)
             root.node.base.extras.set(CLIENT_EXTRA, {"format_version": 1} | _identity(psutil.Process()))
-            runner.run_until_complete(runner.drive(root))  # type: ignore[arg-type]
+            runner.run_until_complete(runner.drive(root, watch))  # type: ignore[arg-type]
             root.node.base.extras.delete(CLIENT_EXTRA)
     except SQLAlchemyError as error:
         cause = str(error).partition("\n")[0].rpartition("Original exception was: ")[2]
@@ -154,8 +158,8 @@ def _alone(builder: ProcessBuilder) -> Iterator[None]:
     if identify is None or profile is None:
         yield
         return
-    folder = Path(get_config().dirpath, "dfpt-krylov-locks")
-    folder.mkdir(exist_ok=True)
+    folder = Path(get_config().dirpath, "dfpt-krylov", "locks")
+    folder.mkdir(parents=True, exist_ok=True)
     with (folder / f"{profile.uuid}-{identify(builder)}").open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

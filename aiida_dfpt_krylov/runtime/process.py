@@ -94,6 +94,19 @@ class PluginProcess(OutlivesWorker):
                         self.runner.controller.kill_process(child.pk, f"Killed by parent<{self.pid}>", force_kill)
         return result
 
+    def set_status(self, status: str | None) -> None:
+        super().set_status(status and self._named(status))
+
+    def _update_process_status(self) -> None:
+        """A work chain's own method writes to the node directly."""
+        awaited = ", ".join(str(awaitable.pk) for awaitable in self._awaitables)  # type: ignore[attr-defined]
+        self.set_status(f"Waiting for child processes: {awaited}" if awaited else None)
+
+    def _named(self, status: str) -> str:
+        """`verdi process list` shows no label, but the status."""
+        label = "".join(letter if letter.isprintable() else " " for letter in self.node.label)
+        return status if not label or label in status or self.has_terminated() else f"{label}: {status}"
+
     def decode_input_args(self, encoded: str) -> dict[str, Any]:
         return yaml.load(encoded, _SharesNodes)
 

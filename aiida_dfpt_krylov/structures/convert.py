@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.structures.constraints import FLAG_COLUMNS, ase_constraints, constraints_of, fixed_keys
+from aiida_dfpt_krylov.structures.entries import scalar_fields
 from aiida_dfpt_krylov.structures.labels import parse_label, partly_occupied, per_atom
 from aiida_dfpt_krylov.structures.structure import Structure, unused_notes
 
@@ -50,6 +51,7 @@ def from_atoms(atoms: "Atoms") -> Structure:
         {
             **fixed,
             "notes": notes + unused_notes(unused),
+            "entry": scalar_fields({key: value for key, value in atoms.info.items() if key != "occupancy"}),
             "cell_angstrom": atoms.cell.array,
             "symbols": atoms.get_chemical_symbols(),
             "scaled_positions": atoms.get_scaled_positions(wrap=False),
@@ -111,6 +113,7 @@ def from_pymatgen(structure: Any) -> Structure:
         | fixed_keys([~np.broadcast_to(np.array(flags, bool), 3) for flags in free])
         | {
             "notes": unused_notes(name for name in structure.site_properties if name not in _USED_COLUMNS),
+            "entry": scalar_fields(structure.properties),
             "cell_angstrom": structure.lattice.matrix,
             "pbc": [bool(periodic) for periodic in structure.lattice.pbc],
             "scaled_positions": structure.frac_coords,

@@ -1,7 +1,7 @@
 """Turns whatever a user gives as a structure (a file, a folder, an object, the inline form) into a Structure."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from aiida_dfpt_krylov.parsing.folders import files_under
 from aiida_dfpt_krylov.parsing.text import locate, plain_name
 from aiida_dfpt_krylov.parsing.validation import shown
 from aiida_dfpt_krylov.structures.convert import from_atoms, from_mapping, from_pymatgen
+from aiida_dfpt_krylov.structures.entries import Entry
 from aiida_dfpt_krylov.structures.structure import Structure
 
 # Files that often share a folder with structures, and are skipped.
@@ -48,6 +49,13 @@ def structure_files(path: Path) -> list[Path]:
     return files_under(path, _CLUTTER.fullmatch) if path.is_dir() else [path]
 
 
+def holds_several(path: Path) -> bool:
+    try:
+        return path.is_file() and len(_in_file(path, Path())) > 1
+    except InputError:
+        return False
+
+
 def count_structures(path: Path, at_most: int) -> int:
     """Those of a file or folder, without building any. Only large files are opened, as no other holds many."""
     count = 0
@@ -62,6 +70,8 @@ def count_structures(path: Path, at_most: int) -> int:
 
 def structures_in(path: Path) -> Iterator[tuple[str, Structure | InputError]]:
     """Every structure of a file or folder with its name; a faulty one is yielded as its InputError."""
+    from aiida_dfpt_krylov.structures.formats import name_of_entry
+
     files = structure_files(path)
     if not files:
         yield str(path), InputError(f"the folder {path} holds no structure files; check its name")
@@ -72,14 +82,14 @@ def structures_in(path: Path) -> Iterator[tuple[str, Structure | InputError]]:
             yield str(file), error
             continue
         for index, build in enumerate(found):
-            name = f"{file}@{index}" if len(found) > 1 else str(file)
+            name = name_of_entry(file, found, index)
             try:
                 yield name, build()
             except InputError as error:
                 yield name, error
 
 
-def _in_file(name: str | Path, base: Path) -> list[Callable[[], Structure]]:
+def _in_file(name: str | Path, base: Path) -> list[Entry]:
     from aiida_dfpt_krylov.structures.formats import read_structures
 
     path = locate(name, base)

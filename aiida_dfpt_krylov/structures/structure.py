@@ -26,6 +26,7 @@ def _element(symbol: str) -> str:
 PERIODIC, SHEET = (True, True, True), (True, True, False)
 Element = Annotated[str, AfterValidator(_element)]
 Mass = Annotated[Positive, Field(ge=1e-6, le=1e12)]
+Fields = dict[str, bool | int | float | str]
 Moment = Annotated[Number, Field(ge=-20, le=20)]
 
 
@@ -76,6 +77,7 @@ class Structure(Section):
         exclude_if=lambda value: all(value),
     )
     notes: list[str] = Field([], exclude=True, description="What the reader changed, to be shown to the user.")
+    entry: Fields = Field({}, exclude=True, description="Its `id` and other scalar fields in the database it is from.")
 
     @model_validator(mode="after")
     def _is_a_crystal(self) -> Self:

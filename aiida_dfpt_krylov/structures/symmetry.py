@@ -1,5 +1,6 @@
 """A structure's point group and its primitive cell."""
 
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -9,6 +10,8 @@ from aiida_dfpt_krylov.engine.basis.space_group import call_spglib, space_group
 from aiida_dfpt_krylov.structures.geometry import short_cell
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts
+
+NAMING_TOLERANCE_ANGSTROM = 1e-4
 
 
 def atom_kinds(structure: Structure, with_fixed: bool = False) -> list[int]:
@@ -22,6 +25,21 @@ def atom_kinds(structure: Structure, with_fixed: bool = False) -> list[int]:
 def rotations(structure: Structure) -> np.ndarray:
     """The rotations of the space group, as integer matrices that act on scaled positions."""
     return np.unique(space_group(structure.cell_angstrom, structure.scaled_positions, atom_kinds(structure))[0], axis=0)
+
+
+def space_group_results(structure: Structure) -> dict[str, Any]:
+    return named_space_group(structure.cell_angstrom, structure.scaled_positions, structure.symbols)
+
+
+def named_space_group(cell: Any, scaled_positions: Any, symbols: Sequence[str]) -> dict[str, Any]:
+    """The result keys. As in crystallography, only the elements count, and not their moments or masses."""
+    short = short_cell(np.array(cell))
+    crystal = short, scaled_positions @ np.rint(cell @ np.linalg.inv(short)), np.unique(symbols, return_inverse=True)[1]
+    found = call_spglib("get_symmetry_dataset", *crystal, symprec=NAMING_TOLERANCE_ANGSTROM)
+    return {
+        "space_group": found.international if found else "P1",
+        "space_group_number": int(found.number if found else 1),
+    }
 
 
 def primitive_cell(structure: Structure) -> Structure:

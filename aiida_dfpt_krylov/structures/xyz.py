@@ -2,27 +2,29 @@
 
 import io
 import re
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.structures.convert import CHARGE_KEY, from_atoms
+from aiida_dfpt_krylov.structures.entries import Entry, scalar_fields
 from aiida_dfpt_krylov.structures.geometry import check_atom_count
 from aiida_dfpt_krylov.structures.labels import Species, parse_label, per_atom
-from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.structure import Fields, Structure
 
 # A key and its value: quoted, a nested or flat list, or a word. Free text between such pairs is skipped.
 _PAIR = re.compile(
     r"""["']?\b([\w-]+)["']?\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\[\s*\[.*?\]\s*\]|\[[^\]]*\]|\{[^}]*\}|\S+)"""
 )
+_SCALAR = re.compile(r"[+-]?(\d{1,99}\.?\d*|\.\d+)([eE][+-]?\d+)?|T|F|[Tt]rue|[Ff]alse")
 _SPIN_KEY = re.compile(r"(total_|tot_)?(magmom|magnetization)|(spin_)?mult(iplicity)?")
 
 
-def xyz_entries(text: str) -> list[Callable[[], Structure]]:
+def xyz_entries(text: str) -> list[Entry]:
     lines, start = text.strip().split("\n"), 0
-    entries: list[Callable[[], Structure]] = []
+    entries = []
     while start < len(lines):
         if not lines[start]:
             start += 1
@@ -32,9 +34,25 @@ def xyz_entries(text: str) -> list[Callable[[], Structure]]:
         end = start + 2 + int(count[1])
         while end < len(lines) and lines[end].lstrip().startswith("VEC"):
             end += 1
-        entries.append(partial(_frame, int(count[1]), lines[start + 1 : end]))
+        frame = lines[start + 1 : end]
+        entries.append(Entry(partial(_frame, int(count[1]), frame), _fields("".join(frame[:1])), int(count[1])))
         start = end
     return entries
+
+
+def _fields(comment: str) -> Fields:
+    """The keys of a comment line that hold one number, flag or text."""
+    values: dict[str, Any] = {}
+    for key, written in _PAIR.findall(comment):
+        text = re.sub(r"\\(.)", r"\1", written[1:-1]) if written[0] in "\"'" and written[-1] == written[0] else written
+        words = re.sub(r"[][{},]", " ", text).split()
+        if key.lower() == "properties" or (len(words) > 1 and all(map(_SCALAR.fullmatch, words))):
+            continue
+        values[key] = text
+        if _SCALAR.fullmatch(text) and not re.match(r"0\d", text) and key != "id":
+            is_whole = text.lstrip("+-").isdigit()
+            values[key] = text[0] in "Tt" if text.isalpha() else int(text) if is_whole else float(text)
+    return scalar_fields(values)
 
 
 def _frame(count: int, lines: list[str]) -> Structure:

@@ -7,16 +7,18 @@ from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode
+from aiida.orm.implementation.utils import clean_value
 
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
+from aiida_dfpt_krylov.progress import tally
 from aiida_dfpt_krylov.workflows.collect import FORMAT_VERSION, collect_runs, reduce_to_primitive
 from aiida_dfpt_krylov.workflows.inputs import campaign_job, plain_structure, source_inputs
 from aiida_dfpt_krylov.workflows.parent import LONGEST_LABEL, ParentWorkChain, builder_with
 from aiida_dfpt_krylov.workflows.restart import cause_of
-from aiida_dfpt_krylov.workflows.runs import done_before, original_of
+from aiida_dfpt_krylov.workflows.runs import SKIPPED, done_before, original_of, value_of
 from aiida_dfpt_krylov.workflows.tasks import TASK_CHAINS, SkippedWorkChain
 
 Listed = list[tuple[dict[str, Any], orm.ProcessNode]]
@@ -30,11 +32,17 @@ def describe(swept: Mapping[str, Any]) -> str:
     return ", ".join(str(value) if key == "structure" else f"{key} {value}" for key, value in swept.items())
 
 
+def verdict_on(run: orm.ProcessNode, success: str) -> str:
+    return (
+        success if run.is_finished_ok else f"{'skipped' if run.exit_status == SKIPPED else 'failed'}: {cause_of(run)}"
+    )
+
+
 def entry_of(swept: dict[str, Any], run: orm.ProcessNode) -> dict[str, Any]:
     """What `collect.tabulate` needs to know of a run beside its results."""
     entry = {"swept": swept, "uuid": run.uuid}
     if not run.is_finished_ok:
-        return entry | {"error": cause_of(run)}
+        return entry | {"skipped" if run.exit_status == SKIPPED else "error": cause_of(run)}
     displacement = (run.inputs.parameters.get("response") or {}).get("displacement_bohr")
     return entry | ({"displacement_bohr": displacement} if isinstance(displacement, dict) else {})
 
@@ -86,9 +94,13 @@ class CampaignWorkChain(ParentWorkChain):
         under_way = set(self.running.values()) if or_wait else set()
         return done_before(inputs, or_wait and self.runner.is_daemon_runner, name[:LONGEST_LABEL], under_way)
 
-    def take_over(self, label: str, name: str, earlier: Any) -> bool:
-        """List the earlier run as it is, if it has this name. Otherwise the name needs a run of its own."""
+    def take_over(self, label: str, name: str, earlier: Any, inputs: Mapping[str, Any]) -> bool:
+        """List the earlier run as it is, if it has this name and entry. Otherwise they need a run of their own."""
         if earlier is None or earlier.label != name[:LONGEST_LABEL]:
+            return False
+        if clean_value(value_of(inputs, "entry")) != value_of(earlier.inputs, "entry"):
+            return False
+        if value_of(inputs, "replaces") not in (None, earlier.uuid, value_of(earlier.inputs, "replaces")):
             return False
         self.children[label] = earlier.pk
         if not earlier.is_terminated:
@@ -113,6 +125,10 @@ class CampaignWorkChain(ParentWorkChain):
             label += "_" + sha256(str(inputs["structure"].base.attributes.all).encode()).hexdigest()[:8]
         return inputs | {"structure": self.call_once(label, reduce_to_primitive, **source)["result"]}
 
+    def beside(self, label: str) -> dict[str, Any]:
+        """The inputs `entry` and `replaces` of a run, as far as they are known without its structure."""
+        return {}
+
     def skip(
         self, label: str, name: str, swept: Mapping[str, Any], structure: orm.Data | None, error: str, refused: bool
     ) -> None:
@@ -122,7 +138,8 @@ class CampaignWorkChain(ParentWorkChain):
         parameters |= {"error": error, "refused": refused, "response": response}
         parameters |= {"supercell": swept["supercell"]} if "supercell" in swept else {}
         inputs = {"parameters": orm.Dict(parameters)} | ({} if structure is None else {"structure": structure})
-        if not self.take_over(label, name, self.earlier_run(name, inputs)):
+        inputs |= self.beside(label)
+        if not self.take_over(label, name, self.earlier_run(name, inputs), inputs):
             self.start(label, name, SkippedWorkChain, inputs)
 
     @contextmanager
@@ -143,7 +160,7 @@ class CampaignWorkChain(ParentWorkChain):
 
         A run that failed keeps its own folders, because they hold its checkpoints.
         """
-        if not (self.value_of("clean_workdir") and run.is_finished_ok):
+        if not (self.value_of("clean_workdir") and run.exit_status in (0, SKIPPED)):
             return
         clean_work_folders(run := original_of(run))
         if "parent_folder" in run.inputs and (ground_state := run.inputs.parent_folder.creator) is not None:
@@ -169,8 +186,8 @@ class CampaignWorkChain(ParentWorkChain):
         """Return the table, and name the first runs that failed by their values on the swept `axes`."""
         self.out("output_parameters", table)
         rows = table["runs"]
-        failed = [row for row in rows if not row["converged"]]
-        self.report(f"{len(rows) - len(failed)} of {len(rows)} runs converged")
+        failed = [row for row in rows if "error" in row]
+        self.report(tally(rows))
         if not failed:
             return None
         causes = [

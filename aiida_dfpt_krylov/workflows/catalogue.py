@@ -10,11 +10,11 @@ import time
 import zlib
 from base64 import b64decode, b64encode
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from aiida import orm
 from aiida.common import NotExistent
@@ -22,12 +22,13 @@ from ase.data import chemical_symbols
 
 from aiida_dfpt_krylov.data import to_structure_data
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.parsing.text import read_bytes
+from aiida_dfpt_krylov.job.planning.queries import is_url, saved_reply
 from aiida_dfpt_krylov.progress import PROGRESS
 from aiida_dfpt_krylov.structures import as_structure, structures_in
-from aiida_dfpt_krylov.structures.formats import Entries, read_structures
+from aiida_dfpt_krylov.structures.entries import Entry, scalar_fields
+from aiida_dfpt_krylov.structures.formats import Entries, name_of_entry, read_structures, structure_bytes
 from aiida_dfpt_krylov.structures.sources import structure_files
-from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.structure import Fields, Structure
 
 T = TypeVar("T")
 
@@ -39,6 +40,8 @@ _MOST_BYTES_PER_STRUCTURE = 2**15
 _COMPANIONS = [name + ending for name in ("POTCAR", "OUTCAR") for ending in ("", ".gz", ".bz2")]
 """An old POSCAR takes its elements from such a file beside it, so it too is read at once."""
 _PROGRESS_SECONDS = 5
+_BYTES_PER_ATOM = 1000
+"""For a guess of the size of a crystal that is not built yet."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,23 @@ class Unbuilt:
     path: Path
     content: bytes
     index: int
-    build: Callable[[], Structure]
+    build: Entry
+
+
+class Unreadable(InputError):
+    """An entry that is no crystal, with what its database says of it."""
+
+    def __init__(self, cause: str, fields: Fields) -> None:
+        super().__init__(cause)
+        self.fields = fields
+
+
+class Given(NamedTuple):
+    """A structure of a screening, with what was changed in reading it and what its database says of it."""
+
+    node: Any
+    notes: list[str] = []
+    entry: Fields = {}
 
 
 Candidate = Structure | orm.StructureData | InputError | Unbuilt
@@ -60,7 +79,7 @@ def built(candidate: Candidate) -> Structure | orm.StructureData | InputError:
     try:
         return candidate.build() if isinstance(candidate, Unbuilt) else candidate
     except InputError as error:
-        return error
+        return Unreadable(str(error), candidate.build.fields) if isinstance(candidate, Unbuilt) else error
 
 
 def with_progress(items: Iterable[T], verb: str) -> Iterator[T]:
@@ -102,21 +121,23 @@ def structure_inputs(found: Found) -> dict[str, Any]:
         sources[key] = {"name": name}
         if isinstance(structure, InputError):
             sources[key]["error"] = _as_utf8(str(structure))
+            sources[key] |= {"entry": structure.fields} if isinstance(structure, Unreadable) else {}
         elif isinstance(structure, Unbuilt):
             if structure.index == 0:
                 file, content = f"file_{place}", b64encode(zlib.compress(structure.content)).decode()
                 listed[file] = {"path": str(structure.path), "content": content}
             listed[key] = {"file": file, "index": structure.index}
+            sources[key]["size"] = structure.build.n_atoms or 1 + len(structure.content) // _BYTES_PER_ATOM
         elif isinstance(structure, Structure):
-            sources[key]["notes"] = structure.notes
+            sources[key] |= {"notes": structure.notes} | ({"entry": structure.entry} if structure.entry else {})
             if is_small:
                 linked[key] = to_structure_data(structure)
             else:
-                listed[key] = structure.model_dump(mode="json")
+                listed[key], sources[key]["size"] = structure.model_dump(mode="json"), len(structure.symbols)
         elif is_small or not structure.is_stored:
             linked[key] = structure
         else:
-            listed[key] = {"uuid": structure.uuid}
+            listed[key], sources[key]["size"] = {"uuid": structure.uuid}, len(structure.sites)
     inputs = {"sources": orm.Dict(sources), "structures": linked}
     if listed:
         lines = [f"{key} {json.dumps(value)}\n" for key, value in ({"format_version": FORMAT_VERSION} | listed).items()]
@@ -134,33 +155,50 @@ class Catalogue:
         self._listed = dict(line.split(" ", 1) for line in listed.get_content(mode="r").splitlines()) if listed else {}
         if self._listed.get("format_version", str(FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError("the catalogue of structures is from a newer version of aiida-dfpt-krylov; upgrade it")
-        self._last_file: dict[str, Entries] = {}
+        self._files: dict[str, Entries] = {}
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._linked, *(key for key in self._listed if key.startswith("structure_"))])
 
-    def get(self, key: str) -> tuple[Any, list[str]]:
-        """The node, or None for an unknown key, and what was changed in reading its file now. Raises InputError."""
+    def get(self, key: str) -> Given:
+        """Raises InputError. An unknown key has no node."""
         if key in self._linked:
-            return orm.load_node(self._linked[key]), []
+            return _stored(orm.load_node(self._linked[key]))
         if key not in self._listed:
-            return None, []
+            return Given(None)
         entry = json.loads(self._listed[key])
         try:
             if "uuid" in entry:
-                return orm.load_node(entry["uuid"]), []
+                return _stored(orm.load_node(entry["uuid"]))
             structure = self._entries(entry["file"])[entry["index"]]() if "file" in entry else Structure.parse(entry)
         except NotExistent:
             raise InputError(f"the structure {entry['uuid']} was deleted after the screening was launched") from None
         except InputError as error:
             raise InputError(_as_utf8(str(error))) from None
-        return to_structure_data(structure), structure.notes
+        return Given(to_structure_data(structure), structure.notes, structure.entry)
+
+    def fields(self, key: str) -> Fields:
+        """Those of an entry of a listed file, even if it is no crystal."""
+        entry = json.loads(self._listed.get(key, "{}"))
+        return self._entries(entry["file"])[entry["index"]].fields if "file" in entry else {}
 
     def _entries(self, key: str) -> Entries:
-        if key not in self._last_file:
-            file = json.loads(self._listed[key])
-            self._last_file = {key: read_structures(Path(file["path"]), zlib.decompress(b64decode(file["content"])))}
-        return self._last_file[key]
+        if key in self._files:
+            return self._files[key]
+        file = json.loads(self._listed[key])
+        entries = read_structures(Path(file["path"]), zlib.decompress(b64decode(file["content"])))
+        self._files |= {key: entries} if len(entries) > 1 else {}
+        return entries
+
+
+def _stored(node: Any) -> Given:
+    return Given(node, [], fields_of_node(node))
+
+
+def fields_of_node(node: orm.StructureData) -> Fields:
+    """Its extras, and what AiiDA's importers note of its source."""
+    extras = {key: value for key, value in node.base.extras.all.items() if not key.startswith("_aiida")}
+    return scalar_fields({"id": (node.source or {}).get("id")} | extras)
 
 
 def _found_in(source: Any) -> Iterator[tuple[str | Path, Candidate]]:
@@ -171,36 +209,37 @@ def _found_in(source: Any) -> Iterator[tuple[str | Path, Candidate]]:
         for member in source:
             yield from _found_in(member)
     elif isinstance(source, str | Path):
-        path = Path(source).expanduser().absolute()
+        path = saved_reply(str(source)) if is_url(source) else Path(source).expanduser().absolute()
         for file in structure_files(path) or [path]:
             yield from _in_file(file)
     elif isinstance(source, orm.StructureData):
-        yield source.label or source.get_formula(), source
+        yield source.label or str(fields_of_node(source).get("id") or source.get_formula()), source
     elif isinstance(source, orm.Node):
         kind = type(source).__name__
         yield source.label or kind, InputError(f"node {source.uuid} is a {kind}; a screening takes StructureData")
     else:
         try:
             structure = as_structure(source)
-            yield structure.formula, structure
+            yield str(structure.entry.get("id") or structure.formula), structure
         except InputError as error:
             name = source.get_chemical_formula() if hasattr(source, "get_chemical_formula") else None
             yield name or str(getattr(source, "formula", type(source).__name__)), error
 
 
-def _in_file(path: Path) -> list[tuple[Path, Candidate]]:
+def _in_file(path: Path) -> list[tuple[str | Path, Candidate]]:
     try:
-        content = read_bytes(path)
+        content = structure_bytes(path)
         entries = read_structures(path, content)
     except InputError:  # The usual reader gives the error, or finds what a name like `file@2` means.
         content, entries = b"", []
     has_companion = any((path.parent / name).exists() for name in _COMPANIONS)
-    if not entries or has_companion or len(content) > _MOST_BYTES_PER_STRUCTURE * len(entries):
-        return [(Path(name), structure) for name, structure in structures_in(path)]
-    return [
-        (Path(f"{path}@{index}") if len(entries) > 1 else path, Unbuilt(path, content, index, build))
+    found: Iterable[tuple[str, Candidate]] = (
+        (name_of_entry(path, entries, index), Unbuilt(path, content, index, build))
         for index, build in enumerate(entries)
-    ]
+    )
+    if not entries or has_companion or len(content) > _MOST_BYTES_PER_STRUCTURE * len(entries):
+        found = structures_in(path)
+    return [(Path(name) if name.startswith(str(path)) else name, structure) for name, structure in found]
 
 
 def _names(found: list[str | Path]) -> list[str]:

@@ -39,11 +39,13 @@ def structure_of_step(
 def collect_results(structure: orm.StructureData, parameters: orm.Dict, **nodes: Any) -> dict[str, orm.Data]:
     """A run's result, with its task's analysis.
 
-    `nodes` holds `pseudos`; `results` and `arrays` by step; and `failures`, the cause for each step that failed.
+    `nodes` holds `pseudos`; `results` and `arrays` by step; `failures`, the cause for each step that failed; and
+    `skipped`, why the run was ended early.
     """
     settings, outcomes = settings_of(structure, nodes["pseudos"], parameters), outcomes_of(nodes)
+    skipped = nodes["skipped"].value if "skipped" in nodes else None
     # The analysis takes seconds, in which a daemon worker must go on serving its other processes.
-    result = run_until_complete(asyncio.get_running_loop(), asyncio.to_thread(assemble, settings, outcomes))
+    result = run_until_complete(asyncio.get_running_loop(), asyncio.to_thread(assemble, settings, outcomes, skipped))
     outputs: dict[str, orm.Data] = {"output_parameters": orm.Dict(result.results | {"format_version": FORMAT_VERSION})}
     if result.arrays and Plan(settings, outcomes).main.answer is None:  # An answer's arrays are stored already.
         outputs["output_arrays"] = orm.ArrayData(result.arrays)
@@ -80,7 +82,7 @@ def _outcome(stored: dict[str, Any], arrays: dict[str, Any], failure: str | None
     if failure is None:
         return StepOutcome(Status.converged, "", results, arrays=arrays)
     status = Status(stored.get("status", Status.not_converged))
-    if status == Status.refused:
+    if status in (Status.refused, Status.skipped):
         return StepOutcome(status, stored["message"], results)
     return StepOutcome(Status.not_converged if status == Status.converged else status, failure, results)
 
@@ -91,7 +93,7 @@ def collect_runs(index: orm.Dict, **nodes: Any) -> dict[str, orm.Data]:
     results = {place: node.get_dict() for place, node in nodes.get("results", {}).items()}
     listed = index.get_dict()
     runs = tabulate(listed["runs"], [results.get(f"run_{place}", {}) for place in range(len(listed["runs"]))])
-    converged = all(run["converged"] for run in runs) and listed.get("converged_in_size", True)
+    converged = all("error" not in run for run in runs) and listed.get("converged_in_size", True)
     table = listed | {"format_version": FORMAT_VERSION, "converged": converged, "runs": runs}
     return {"output_parameters": orm.Dict(table)}
 
@@ -99,8 +101,8 @@ def collect_runs(index: orm.Dict, **nodes: Any) -> dict[str, orm.Data]:
 def tabulate(entries: list[dict[str, Any]], results: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """For each run what was swept, its scalar results or its error, and how it compares with the others."""
     verdicts = [
-        {"uuid": entry["uuid"], "converged": "error" not in entry}
-        | ({"error": entry["error"]} if "error" in entry else {})
+        {"uuid": entry["uuid"], "converged": not {"error", "skipped"} & entry.keys()}
+        | {key: entry[key] for key in ("error", "skipped") if key in entry}
         for entry in entries
     ]
     measures = compare(

@@ -58,10 +58,10 @@ def _bands(figure: Figure, arrays: Mapping[str, np.ndarray], cell_angstrom: Any)
 def _curves(figure: Figure, arrays: Mapping[str, np.ndarray]) -> orm.XyData:
     values, names, units = [], [], []
     for curve in figure.curves:
-        if curve.array in arrays:
-            columns = arrays[curve.array].reshape(len(arrays[curve.array]), -1).T
+        for label, part in curve.parts(arrays) if curve.array in arrays else ():
+            columns = part.reshape(len(part), -1).T
             values += list(columns)
-            names += [curve.label if len(columns) == 1 else f"{curve.label} {n + 1}" for n in range(len(columns))]
+            names += [label if len(columns) == 1 else f"{label} {n + 1}" for n in range(len(columns))]
             units += [curve.unit] * len(columns)
     node = orm.XyData()
     node.set_x(arrays[figure.x.array], figure.x.label, figure.x.unit)

@@ -95,7 +95,9 @@ def run_inputs(job: Job, structure: orm.StructureData | None = None, pseudos: Ps
     checked_plan(settings)
     if structure is None or not plain_structure(structure).is_same_crystal(settings.structure):
         structure = to_structure_data(settings.structure)
-    return {
+    assert job.structure is not None
+    beside = {"entry": job.structure.entry, "screening": job.screening and job.screening.plain()}
+    return {name: orm.Dict(keys) for name, keys in beside.items() if keys} | {
         "structure": structure,
         "pseudos": pseudo_nodes({name: nodes.get(name, source) for name, source in settings.model.pseudos.items()}),
         "parameters": orm.Dict(
@@ -118,8 +120,7 @@ def source_inputs(structure: orm.StructureData, job: Job, computed: Structure) -
         inputs["magnetic_moments"] = orm.List(list(moments))
     if primitive_of(structure, inputs.get("magnetic_moments")).is_same_crystal(computed):
         return inputs
-    left_out: Any = {"structure": True, "resources": True, "sweep": True, "model": {"pseudos"}}
-    return {"structure": structure, "job": orm.Dict(job.model_dump(mode="json", exclude=left_out, exclude_none=True))}
+    return {"structure": structure, "job": orm.Dict(job_keys(job))}
 
 
 def settings_of(structure: orm.StructureData, pseudos: Pseudos, parameters: orm.Dict) -> Settings:
@@ -135,20 +136,26 @@ def campaign_inputs(job: Job, elements: Iterable[str] = ()) -> dict[str, Any]:
 
     Pseudopotentials become nodes, so that neither a file nor the tables installed for the daemon matter later.
     """
+    keys = job_keys(job)
+    named = dict(job.model["pseudos"]) if isinstance(job.model.get("pseudos"), dict) else {}
+    if keys["model"].get("pseudos") == "PseudoDojo":
+        for element in job.structure.elements if job.structure and not elements else elements:
+            with suppress(InputError):  # Only the runs with this element are refused, each with the cause.
+                named[element] = table_source(job, element, functional_of(job))
+    if "strategy" in keys.get("sweep", {}):
+        # Strategies stop at different true residuals, so their costs cannot be compared without these.
+        keys["response"].setdefault("audit", True)
+    return {"parameters": orm.Dict(keys), "pseudos": pseudo_nodes(named)}
+
+
+def job_keys(job: Job) -> dict[str, Any]:
+    """What a job says, but for its structures and files. Its table of pseudopotentials is named."""
     keys = job.model_dump(mode="json", exclude={"structure": True, "resources": True, "sweep": {"structure"}})
     named = keys["model"].pop("pseudos") if isinstance(job.model.get("pseudos"), dict) else {}
     if not named and job.pseudo_family is None:
         keys["model"]["pseudos"] = table_of(job, functional_of(job))
-        if keys["model"]["pseudos"] == "PseudoDojo":
-            for element in job.structure.elements if job.structure and not elements else elements:
-                with suppress(InputError):  # Only the runs with this element are refused, each with the cause.
-                    named[element] = table_source(job, element, functional_of(job))
     keys["sweep"] = {axis: values for axis, values in (keys["sweep"] or {}).items() if values} or None
-    if "strategy" in (keys["sweep"] or {}):
-        # Strategies stop at different true residuals, so their costs cannot be compared without these.
-        keys["response"].setdefault("audit", True)
-    parameters = {key: value for key, value in keys.items() if value is not None}
-    return {"parameters": orm.Dict(parameters), "pseudos": pseudo_nodes(named)}
+    return {key: value for key, value in keys.items() if value is not None}
 
 
 def campaign_job(inputs: Mapping[str, Any], structure: Structure | None) -> Job:

@@ -246,6 +246,10 @@ class StepWorkChain(PluginProcess, SavedOnlyToWait, BaseRestartWorkChain):
     def handle_refused(self, node: orm.ProcessNode) -> ProcessHandlerReport:
         return self.handled(node, "giving up: the input has to change", self.exit_codes.ERROR_REFUSED)
 
+    @process_handler(priority=695, exit_codes=STEP_EXIT_CODES.ERROR_SKIPPED)
+    def handle_skipped(self, node: orm.ProcessNode) -> ProcessHandlerReport:
+        return ProcessHandlerReport(True, self.exit_codes.ERROR_UNRECOVERABLE_FAILURE)
+
     @process_handler(priority=690, exit_codes=STEP_EXIT_CODES.ERROR_DISK_FULL)
     def handle_disk_full(self, node: orm.ProcessNode) -> ProcessHandlerReport:
         return self.give_up(node, "another attempt would only need more space")

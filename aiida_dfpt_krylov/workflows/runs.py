@@ -13,7 +13,7 @@ from aiida_dfpt_krylov.job.steps import ENGINE_VERSION, are_current
 from aiida_dfpt_krylov.workflows.restart import cause_of
 
 FINGERPRINT = "dfpt_krylov_fingerprint"
-REFUSED = 330
+REFUSED, SKIPPED = 330, 340
 _TOLD = ("warnings", "notices")
 
 
@@ -41,9 +41,18 @@ def done_before(
     for run in sorted(query.all(flat=True), key=lambda run: run.label != name):
         if _is_good(run) or (run.is_finished and run.process_type == SKIPPED_TYPE):
             return run
-        if active is None and not run.is_terminated and (run.pk in under_way or (or_active and run.checkpoint)):
+        is_steered_alike = value_of(run.inputs, "screening") == value_of(inputs, "screening")
+        if run.exit_status == SKIPPED and is_steered_alike:
+            return run
+        is_under_way = not run.is_terminated and (run.pk in under_way or (or_active and run.checkpoint))
+        if active is None and is_under_way and (is_steered_alike or "screening" not in run.inputs):
             active = run
     return active
+
+
+def value_of(inputs: Any, port: str) -> Any:
+    """The plain content of a Dict or a Str among a process's inputs, or None."""
+    return inputs[port].value if port in inputs else None
 
 
 def original_of(run: orm.ProcessNode) -> Any:
@@ -64,7 +73,7 @@ def results_of(node: orm.ProcessNode) -> dict[str, Any]:
     results = node.outputs.output_parameters.get_dict() if "output_parameters" in node.outputs else {}
     if "runs" in results:
         results["runs"] = [_whole_run(row) for row in results["runs"]]
-    if not node.is_finished_ok:
+    if not node.is_finished_ok and node.exit_status != SKIPPED:
         results["error"] = cause_of(node) if node.is_terminated else "it has not finished yet"
     return results | {"converged": node.is_finished_ok, "pk": node.pk, "uuid": node.uuid}
 

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import shutil
+import time
 from collections.abc import Mapping
 from functools import cached_property
 from hashlib import sha256
@@ -16,24 +17,31 @@ from plumpy import run_until_complete
 
 from aiida_dfpt_krylov.calculations.folders import SCRATCH_VARIABLE, disk_use
 from aiida_dfpt_krylov.data.kpoints import with_plain_meshes
+from aiida_dfpt_krylov.data.process_types import PROGRESS_EXTRA
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.execution.session import duration
+from aiida_dfpt_krylov.job.planning.cell import follows_axes
 from aiida_dfpt_krylov.job.planning.files import load_job, make_job, merge
 from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.job.planning.sweep import expand
+from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.parsing.limits import MAX_SWEEP_RUNS
 from aiida_dfpt_krylov.runtime.children import called_before
 from aiida_dfpt_krylov.structures.structure import Structure
-from aiida_dfpt_krylov.workflows.campaign import DEFAULT_TASK, CampaignWorkChain, Listed
+from aiida_dfpt_krylov.workflows.campaign import DEFAULT_TASK, CampaignWorkChain, Listed, verdict_on
 from aiida_dfpt_krylov.workflows.catalogue import (
     MOST_LINKED,
     Catalogue,
+    Found,
+    Given,
     built,
     find_structures,
     possible_elements,
     structure_inputs,
     with_progress,
 )
+from aiida_dfpt_krylov.workflows.collect import FORMAT_VERSION
+from aiida_dfpt_krylov.workflows.duplicates import as_its_duplicate, marks_of
 from aiida_dfpt_krylov.workflows.inputs import (
     campaign_inputs,
     campaign_job,
@@ -42,7 +50,7 @@ from aiida_dfpt_krylov.workflows.inputs import (
     run_inputs,
 )
 from aiida_dfpt_krylov.workflows.parent import builder_with, while_
-from aiida_dfpt_krylov.workflows.restart import cause_of
+from aiida_dfpt_krylov.workflows.queue import Queue
 from aiida_dfpt_krylov.workflows.runs import original_of
 from aiida_dfpt_krylov.workflows.sweep import SweepWorkChain
 
@@ -96,7 +104,8 @@ class ScreeningWorkChain(CampaignWorkChain):
             "sources",
             valid_type=orm.Dict,
             required=False,
-            help="Under the same keys, the `name` of a structure and its `notes`, or the `error` in reading it.",
+            help="Under the same keys, a structure's `name`, `notes`, `entry` and the run that it `replaces`; or the "
+            "`error` in reading it.",
         )
         spec.input(
             "group", valid_type=orm.Str, required=False, help="The label of the group for the runs. Made if it is new."
@@ -122,12 +131,18 @@ class ScreeningWorkChain(CampaignWorkChain):
 
     @classmethod
     def _builder_from_job(cls, job: Job, source: Any, code: Any, options: Mapping[str, Any] | None) -> ProcessBuilder:
-        execution = execution_inputs(job, code, options)
+        execution_inputs(job, code, options)  # A wrong code need not wait for the files.
         axes = job.sweep.model_dump(exclude={"structure"}, exclude_none=True) if job.sweep else {}
         per_structure = prod(map(len, axes.values()))
         found = find_structures(source, MAX_SWEEP_RUNS // per_structure + 1)
         if len(found) * per_structure > MAX_SWEEP_RUNS:
             raise InputError(f"the screening has more runs than the limit of {MAX_SWEEP_RUNS:,}; split it into several")
+        return cls.builder_for(job, found, code, options)
+
+    @classmethod
+    def builder_for(cls, job: Job, found: Found, code: Any, options: Mapping[str, Any] | None) -> ProcessBuilder:
+        """For structures that are found and named already."""
+        execution = execution_inputs(job, code, options)
         inputs = campaign_inputs(job, possible_elements(found)) | execution
         _refuse_if_hopeless(inputs, found)
         return builder_with(cls, inputs | structure_inputs(found), f"{job.task} of {len(found)} structures")
@@ -152,14 +167,21 @@ class ScreeningWorkChain(CampaignWorkChain):
         return dict(sorted(({key: {"name": key} for key in self._catalogue} | given).items()))
 
     @cached_property
-    def _keys(self) -> list[str]:
-        return list(self._sources)
+    def _queue(self) -> Queue:
+        size = _STRUCTURES_PER_TABLE if len(self._sources) > MOST_LINKED else MOST_LINKED
+        # A checkpoint from before there was an order has started the first keys.
+        job = campaign_job(self.inputs, None) if "counts" in self.ctx else None
+        return Queue(self._sources, self._catalogue, job, size)
 
     @cached_property
     def _batches(self) -> dict[str, list[str]]:
         """The keys of each table of a large screening, by the label of the calculation that makes it."""
-        starts = range(0, len(self._keys), _STRUCTURES_PER_TABLE) if len(self._keys) > MOST_LINKED else ()
-        return {f"table_{start:06}": self._keys[start : start + _STRUCTURES_PER_TABLE] for start in starts}
+        batches = self._queue.batches if len(self._sources) > MOST_LINKED else []
+        return {f"table_{number * _STRUCTURES_PER_TABLE:06}": keys for number, keys in enumerate(batches)}
+
+    @cached_property
+    def _identity(self) -> str:
+        return self.work_identity(self.inputs)
 
     @cached_property
     def _group(self) -> orm.Group | None:
@@ -167,7 +189,7 @@ class ScreeningWorkChain(CampaignWorkChain):
         return orm.Group.collection.get_or_create(label)[0] if label else None
 
     def setup(self) -> None:
-        self.ctx.started = 0
+        self.ctx.started, self.ctx.counts = 0, {}
         self.report(f"screening {len(self._sources)} structures")
 
     def has_work(self) -> bool:
@@ -176,40 +198,60 @@ class ScreeningWorkChain(CampaignWorkChain):
     def run_structures(self) -> None:
         for key in self.take_finished():
             self._record_end(key, "converged")
-        for key in self._keys[self.ctx.started : self.ctx.started + _STARTS_PER_STEP]:
+        for _ in range(min(_STARTS_PER_STEP, len(self._sources) - self.ctx.started)):
             if not self.has_room():
                 break
+            key, given = self._queue.key_at(self.ctx.started), Given(None)
             self.ctx.started += 1
-            name, structure, notes = self._sources[key]["name"], None, list[str]()
-            with self.skipping_on_error(key, name, {}, None):
-                structure, notes = self._catalogue.get(key)
+            with self.skipping_on_error(key, self._sources[key]["name"], {}, None):
+                given = self._queue.take(key)
             if key not in self.children:
-                with self.skipping_on_error(key, name, {}, structure):
-                    self._start_structure(key, name, structure, self._sources[key].get("notes", notes))
+                with self.skipping_on_error(key, self._sources[key]["name"], {}, given.node):
+                    self._start_structure(key, given)
             if key not in self.running:
                 self._record_end(key, "was done before")
         for label, keys in self._batches.items():
             if all(key in self.children and key not in self.running for key in keys):
                 self._store_table_of(label, keys)
+        self._publish_progress()
         if self.has_room() and self.ctx.started < len(self._sources):
             run_until_complete(self.loop, asyncio.sleep(0.01))
         else:
             self.wait_for_any()
 
-    def _start_structure(self, key: str, name: str, structure: orm.StructureData | None, notes: list[str]) -> None:
+    def beside(self, label: str) -> dict[str, Any]:
+        source = {"entry": self._catalogue.fields(label)} | self._sources[label]
+        kinds = {"entry": orm.Dict, "replaces": orm.Str}
+        return {port: kind(source[port]) for port, kind in kinds.items() if source.get(port)}
+
+    def _start_structure(self, key: str, given: Given) -> None:
+        source, structure = self._sources[key], given.node
         if structure is None:
-            raise InputError(self._sources[key].get("error", f"`structures` has no {key}; add it"))
-        job = campaign_job(self.inputs, plain_structure(structure).model_copy(update={"notes": notes}))
+            raise InputError(source.get("error", f"`structures` has no {key}; add it"))
+        name, told = (
+            source["name"],
+            {"notes": source.get("notes", given.notes), "entry": source.get("entry", given.entry)},
+        )
+        job = campaign_job(self.inputs, plain_structure(structure).model_copy(update=told))
         if job.sweep is not None:
             # One run at a time for each structure keeps `max_concurrent` a bound on the runs.
-            own = {"structure": structure, "notes": notes, "max_concurrent": 1, "reuse": self.reuses}
+            own = told | {"structure": structure, "max_concurrent": 1, "reuse": self.reuses}
             self.start(key, name, SweepWorkChain, own | self.passed_on("parameters", "pseudos", "clean_workdir"))
             return
-        inputs = run_inputs(job, structure, self.inputs.get("pseudos"))
-        earlier = self.earlier_run(name, inputs)
-        if not self.take_over(key, name, earlier):
+        inputs = run_inputs(job, structure, self.inputs.get("pseudos")) | self.beside(key)
+        earlier, marks = self.earlier_run(name, inputs), {}
+        if self.reuses and job.structure and not follows_axes(job, TASKS[job.task], job.structure):
+            marks = marks_of(self._identity, inputs["structure"])
+        duplicate = as_its_duplicate(inputs, marks) if marks and not earlier else None
+        if duplicate and (earlier := self.earlier_run(name, duplicate)):
+            inputs, marks = duplicate | {"source": {"structure": structure}}, {}
+        if not self.take_over(key, name, earlier, inputs):
             inputs = self.with_provenance(f"primitive_{key}", structure, job, inputs)
-            self.start_run(key, name, inputs | self.passed_on("clean_workdir"), earlier)
+            self.start_run(
+                key, name, inputs | self.passed_on("clean_workdir") | {"job": self.inputs.parameters}, earlier
+            )
+        if marks:
+            orm.load_node(self.children[key]).base.extras.set_many(marks)
 
     def _runs_of(self, key: str) -> Listed:
         swept = {"structure": self._sources[key]["name"]}
@@ -222,10 +264,16 @@ class ScreeningWorkChain(CampaignWorkChain):
 
     def _record_end(self, key: str, success: str) -> None:
         child: Any = orm.load_node(self.children[key])
-        verdict = success if child.is_finished_ok else f"failed: {cause_of(child)}"
+        verdict, counts = verdict_on(child, success), self.ctx.get("counts", {})
+        outcome = "converged" if child.is_finished_ok else verdict.partition(":")[0]
+        counts[outcome] = counts.get(outcome, 0) + 1
         done = self.ctx.noted = self.ctx.get("noted", 0) + 1
-        name = self._sources[key]["name"]
-        self.report(f"{done} of {len(self._sources)}: {name} (pk {child.pk}) {verdict}{self._time_left(child, done)}")
+        if child.mtime > self.node.ctime and child.is_finished and (original := original_of(child)) is not child:
+            verdict += f", as the same crystal as {original.label}"
+        elif child.mtime > self.node.ctime:  # Those that were taken over from an earlier launch took no time.
+            self.ctx.paid = self.ctx.get("paid", 0.0) + self._queue.price(key)
+        left = f"; about {duration(seconds)} left" if (seconds := self._seconds_left()) else ""
+        self.report(f"{done} of {len(self._sources)}: {self._sources[key]['name']} (pk {child.pk}) {verdict}{left}")
         runs = [run for _, run in self._runs_of(key)]
         if self._group is not None:
             self._group.add_nodes(runs)
@@ -234,14 +282,21 @@ class ScreeningWorkChain(CampaignWorkChain):
         elif not self.value_of("clean_workdir"):
             self._watch_disk(runs, done)
 
-    def _time_left(self, child: orm.ProcessNode, done: int) -> str:
-        """At the pace of the runs computed so far. Those that were taken over from an earlier launch took no time."""
-        self.ctx.computed = self.ctx.get("computed", 0) + (child.mtime > self.node.ctime)
-        left, elapsed = len(self._keys) - done, self.seconds_running()
-        if not (left and self.ctx.computed and elapsed > _FORECAST_AFTER_SECONDS):
-            return ""
-        under_way = min(len(self.running), left) / 2  # On average they are half done.
-        return f"; about {duration(elapsed * (left - under_way) / (self.ctx.computed + under_way))} left"
+    def _seconds_left(self) -> float | None:
+        """At the pace at which the prices of the runs so far were paid."""
+        under_way = sum(map(self._queue.price, self.running)) / 2  # On average they are half done.
+        ahead, elapsed = under_way + self._queue.price_from(self.ctx.started), self.seconds_running()
+        if not (ahead and self.ctx.get("paid") and elapsed > _FORECAST_AFTER_SECONDS):
+            return None
+        return elapsed * ahead / (self.ctx.paid + under_way)
+
+    def _publish_progress(self) -> None:
+        """For `status`, which could not tell from the links what was taken over, nor the time left."""
+        if "counts" in self.ctx:
+            left = self._seconds_left()
+            progress = {"format_version": FORMAT_VERSION, "total": len(self._sources), "counts": dict(self.ctx.counts)}
+            progress |= {"running": list(self.running.values()), "ends_at": left and time.time() + left}
+            self.node.base.extras.set(PROGRESS_EXTRA, progress)
 
     def _watch_disk(self, runs: list[orm.ProcessNode], done: int) -> None:
         """Warn if the structures that are left will fill the disk, and again whenever twice as many are done."""
@@ -250,7 +305,7 @@ class ScreeningWorkChain(CampaignWorkChain):
             return
         self.ctx.disk_bytes = self.ctx.get("disk_bytes", 0) + used
         self.ctx.disk_samples = self.ctx.get("disk_samples", 0) + 1
-        left = len(self._keys) - done
+        left = len(self._sources) - done
         needed, free = left * self.ctx.disk_bytes / self.ctx.disk_samples, shutil.disk_usage(folder).free
         if needed > _USABLE_DISK * free and done >= 2 * self.ctx.get("warned_of_disk_at", 0):
             self.ctx.warned_of_disk_at = done
@@ -264,7 +319,8 @@ class ScreeningWorkChain(CampaignWorkChain):
         runs = [run for key in keys for run in self._runs_of(key)]
         findings = {}
         if self._group is not None:
-            self._drop_replaced_failures(self._group, runs)
+            if "replaces" not in self._sources[keys[0]]:  # A rerun links to what it replaces.
+                self._drop_replaced_failures(self._group, runs)
             findings["group"] = self._group.label
         table = self.store_table(label, runs, **findings)
         for key in keys:
@@ -279,7 +335,7 @@ class ScreeningWorkChain(CampaignWorkChain):
             tables = {label: called_before(self, label).outputs.output_parameters for label in self._batches}
             table = self.call_once("results", join_tables, **tables)["output_parameters"]
         else:
-            table = self._store_table_of("results", self._keys)
+            table = self._store_table_of("results", list(self._sources))
         return self.finish_with(table, ["structure", *self.inputs.parameters.get("sweep", {})])
 
     def _drop_replaced_failures(self, group: orm.Group, runs: Listed) -> None:

@@ -16,12 +16,13 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.schema import Job
 from aiida_dfpt_krylov.job.planning.sweep import SweepRun, expand
 from aiida_dfpt_krylov.job.tasks import TASKS
-from aiida_dfpt_krylov.workflows.campaign import DEFAULT_TASK, CampaignWorkChain, Listed, describe, entry_of
+from aiida_dfpt_krylov.workflows.campaign import DEFAULT_TASK, CampaignWorkChain, Listed, describe, entry_of, verdict_on
 from aiida_dfpt_krylov.workflows.collect import tabulate
 from aiida_dfpt_krylov.workflows.inputs import (
     campaign_inputs,
     campaign_job,
     execution_inputs,
+    job_keys,
     name_of,
     plain_structure,
     protocol_job,
@@ -79,6 +80,9 @@ class SweepWorkChain(CampaignWorkChain):
         spec.input("structure", valid_type=orm.StructureData, serializer=to_structure_data, help="The input cell.")
         spec.input("notes", valid_type=orm.List, required=False, help="What was changed in reading the structure.")
         spec.input(
+            "entry", valid_type=orm.Dict, required=False, help="The structure's `id` and fields in its database."
+        )
+        spec.input(
             "force_threshold_ha_bohr",
             valid_type=orm.Float,
             required=False,
@@ -132,13 +136,13 @@ class SweepWorkChain(CampaignWorkChain):
             except InputError as error:
                 raise InputError(f"{describe(run.swept)}: {error}" if run.swept else str(error)) from None
         inputs["structure"] = source if isinstance(source, orm.StructureData) else to_structure_data(job.structure)
-        inputs["notes"] = job.structure.notes
+        inputs["notes"], inputs["entry"] = job.structure.notes, job.structure.entry
         return builder_with(cls, inputs, name_of(source) or job.structure.formula)
 
     @cached_property
     def _job(self) -> Job:
-        notes = list(self.inputs.get("notes") or [])
-        return campaign_job(self.inputs, plain_structure(self.inputs.structure).model_copy(update={"notes": notes}))
+        told = {"notes": list(self.inputs.get("notes") or []), "entry": self.value_of("entry", {})}
+        return campaign_job(self.inputs, plain_structure(self.inputs.structure).model_copy(update=told))
 
     @cached_property
     def _runs(self) -> dict[str, SweepRun]:
@@ -158,9 +162,9 @@ class SweepWorkChain(CampaignWorkChain):
         return run_inputs(_job_of(self._runs[label]), self.inputs.structure, self.inputs.get("pseudos"))
 
     def _stored_inputs_of(self, label: str) -> dict[str, Any]:
-        return self.with_provenance(
-            "primitive", self.inputs.structure, _job_of(self._runs[label]), self._inputs_of(label)
-        )
+        job = _job_of(self._runs[label])
+        inputs = self._inputs_of(label) | {"job": orm.Dict(job_keys(job))}
+        return self.with_provenance("primitive", self.inputs.structure, job, inputs)
 
     @property
     def _threshold(self) -> float | None:
@@ -191,11 +195,11 @@ class SweepWorkChain(CampaignWorkChain):
         self.ctx.queue = []
         for label in self._stage.labels:
             with self.skipping_on_error(label, self.node.label, self._runs[label].swept, self.inputs.structure):
-                if earlier := self.earlier_run(self.node.label, self._inputs_of(label), or_wait=False):
-                    if not self.take_over(label, self.node.label, earlier):
+                if earlier := self.earlier_run(self.node.label, inputs := self._inputs_of(label), or_wait=False):
+                    if not self.take_over(label, self.node.label, earlier, inputs):
                         self.start_run(label, self.node.label, self._stored_inputs_of(label), earlier)
-                    folder = earlier.outputs.remote_folders[steps_of(self._inputs_of(label))[0].name]
-                    if not is_gone(folder):
+                    first = steps_of(inputs)[0].name
+                    if earlier.is_finished_ok and not is_gone(folder := earlier.outputs.remote_folders[first]):
                         self.ctx.ground_states[self._stage.name] = folder
                 else:
                     self.ctx.queue.append(label)
@@ -231,8 +235,7 @@ class SweepWorkChain(CampaignWorkChain):
     def run_responses(self) -> None:
         for label, node in self.take_finished().items():
             if label in self._runs:
-                verdict = "converged" if node.is_finished_ok else f"failed: {cause_of(node)}"
-                self.report(f"{describe(self._runs[label].swept)} (pk {node.pk}) {verdict}")
+                self.report(f"{describe(self._runs[label].swept)} (pk {node.pk}) {verdict_on(node, 'converged')}")
         while self.ctx.queue and self.has_room():
             label = self.ctx.queue.pop(0)
             with self.skipping_on_error(label, self.node.label, self._runs[label].swept, self.inputs.structure):

@@ -16,9 +16,12 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.estimate import Countdown
 from aiida_dfpt_krylov.job.planning.plan import Plan, plan, ready_steps
 from aiida_dfpt_krylov.job.planning.schema import Job, Settings
+from aiida_dfpt_krylov.job.planning.skipping import next_step, reason_to_skip, step_resources
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE
+from aiida_dfpt_krylov.job.settings.sections import Screening
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.step import Step
+from aiida_dfpt_krylov.notices import notices_in
 from aiida_dfpt_krylov.runtime.process import PluginProcess
 from aiida_dfpt_krylov.runtime.work_chains import SavedOnlyToWait
 from aiida_dfpt_krylov.workflows.collect import collect_results, reduce_to_primitive, structure_of_step
@@ -27,6 +30,7 @@ from aiida_dfpt_krylov.workflows.finished import FinishedSteps
 from aiida_dfpt_krylov.workflows.inputs import (
     as_checked,
     execution_inputs,
+    job_keys,
     name_of,
     plain_structure,
     protocol_job,
@@ -36,7 +40,7 @@ from aiida_dfpt_krylov.workflows.inputs import (
 )
 from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with, while_
 from aiida_dfpt_krylov.workflows.reuse import StoredSteps, holds, is_of_interrupted_run, would_serve
-from aiida_dfpt_krylov.workflows.runs import FINGERPRINT, REFUSED, fingerprint
+from aiida_dfpt_krylov.workflows.runs import FINGERPRINT, REFUSED, SKIPPED, fingerprint, value_of
 from aiida_dfpt_krylov.workflows.steps import step_builder
 
 
@@ -47,6 +51,10 @@ class _Run(PluginProcess, WorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.exit_code(REFUSED, "ERROR_REFUSED", message="{cause}")
+        spec.input(
+            "entry", valid_type=orm.Dict, required=False, help="The structure's `id` and fields in its database."
+        )
+        spec.input("replaces", valid_type=orm.Str, required=False, help="The UUID of a run that reports hide for this.")
         spec.exit_code(401, "ERROR_STEP_FAILED", message="{cause}")
 
     def on_create(self) -> None:
@@ -112,6 +120,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             required=False,
             help="The UUID of a run with the same inputs, whose results are returned. If it is killed, this one runs.",
         )
+        spec.input("job", valid_type=orm.Dict, required=False, help="What was asked for, so that it can be run again.")
+        spec.input("screening", valid_type=orm.Dict, required=False, help="That section of the job: when to give up.")
+        spec.exit_code(SKIPPED, "SKIPPED", message="{cause}")
         spec.inputs.validator = cls._validate
         spec.outline(cls.setup, while_(cls.has_work)(cls.run_steps), cls.results)
         spec.output("output_parameters", valid_type=orm.Dict, help="The result. After a failure, what there is of it.")
@@ -138,6 +149,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             return f"these parameters are for task {task}, and {cls.__name__} runs task {cls.task}"
         try:
             first = steps_of(inputs)[0]
+            Screening.parse(value_of(inputs, "screening") or {})
         except InputError as error:
             return str(error)
         folder = inputs.get("parent_folder")
@@ -173,7 +185,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         if isinstance(source, orm.StructureData) and inputs["structure"] is not source:
             inputs["source"] = source_inputs(source, job, plain_structure(inputs["structure"]))
         label = name_of(source) or inputs["structure"].get_formula()
-        return builder_with(cls, inputs | execution, label)
+        return builder_with(cls, inputs | execution | {"job": orm.Dict(job_keys(job))}, label)
 
     @cached_property
     def _settings(self) -> Settings:
@@ -205,13 +217,13 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
                 self.ctx.done[first.name] = folder.creator
             else:
                 self.report("parent_folder is from an older version, so it is only the start of a new calculation")
-        if source := self.inputs.get("source"):
+        if (source := self.inputs.get("source")) and not self._twin:
             primitive = self.call_once("primitive", reduce_to_primitive, **source)["result"]
             # They differ if the builder's `structure` was replaced after it was made.
             if plain_structure(primitive).is_same_crystal(self._settings.structure):
                 self.ctx.primitive = primitive
-        for warning in self.inputs.parameters.get("warnings", []):
-            self.report(f"warning: {warning}")
+        for notice in notices_in(self.inputs.parameters.get_dict()):
+            self.report(f"{notice.severity}: {notice.text}")
 
     @cached_property
     def _twin(self) -> Any:
@@ -221,7 +233,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         return orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).first(flat=True)
 
     def has_work(self) -> bool:
-        if self._twin and self._twin.is_finished:
+        if (self._twin and self._twin.is_finished) or "skipped" in self.ctx:
             return False
         return bool(self.running or ready_steps(self._plan(), self._finished.outcomes))
 
@@ -238,7 +250,10 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         steps, known = self._plan(), len(self.ctx.done)
         if finished and (left := self._countdown.time_left(steps, self._finished.outcomes, self.seconds_running())):
             self.report(f"{len(self.ctx.done)} of {len(steps)} steps done{left}")
-        for step in ready_steps(steps, self._finished.outcomes):
+        ready, execution = ready_steps(steps, self._finished.outcomes), self.passed_on()
+        if "screening" in self.inputs and ready:
+            ready, execution["resources"] = self._worth_running(ready)
+        for step in ready:
             if step.name in self.running or not self.has_room():
                 continue
             inputs = {"structure": self._structure_of(step), "pseudos": self.inputs.pseudos}
@@ -256,12 +271,23 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
                 parent_folder=self._folder(step.ground_state),
                 start_folder=start,
                 label=f"{self.node.label} {step.name}".strip(),
-                **self.passed_on(),
+                **execution,
             )
             node = self.submit_once(step.name, builder)
             self.report(f"step {steps.index(step) + 1} of {len(steps)}: {step.name} (pk {node.pk})")
         if len(self.ctx.done) == known:  # A stored step may have made others ready at once.
             self.wait_for_any()
+
+    def _worth_running(self, ready: list[Step]) -> tuple[list[Step], dict[str, Any]]:
+        """One step at a time, as any may end the run; and its resources."""
+        limits, planned = Screening.parse(self.inputs.screening.value), Plan(self._settings, self._finished.outcomes)
+        if self.running:
+            return [], {}
+        if reason := reason_to_skip(limits, planned):
+            self.ctx.skipped = reason
+            return [], {}
+        step = next_step(limits, ready)
+        return [step], dict(self.inputs.get("resources") or {}) | step_resources(limits, planned, step)
 
     def _folder(self, step: str | None) -> orm.RemoteData | None:
         return None if step is None else self._finished.outputs["remote_folder"][step]
@@ -287,7 +313,8 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             self.out_many({link.link_label.replace("__", "."): link.node for link in returned})
             return ExitCode(self._twin.exit_status, self._twin.exit_message)
         self._finished.update(self.ctx.done)
-        outputs, by_step = self.call_once("results", collect_results, **self._so_far()), self._finished.outputs
+        inputs = self._so_far() | ({"skipped": orm.Str(self.ctx.skipped)} if "skipped" in self.ctx else {})
+        outputs, by_step = self.call_once("results", collect_results, **inputs), self._finished.outputs
         planned = Plan(self._settings, self._finished.outcomes)
         if answer := planned.main.answer:
             last = answer.name if answer.name in self.ctx.done else str(answer.ground_state)
@@ -298,9 +325,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
         self.out_many(outputs)
         self.out_many({f"remote_folders.{name}": folder for name, folder in by_step["remote_folder"].items()})
         results = outputs["output_parameters"]
-        if results["converged"]:
+        if results["status"] in ("converged", "skipped"):
             self._clean_if_asked()
-            return None
+            return None if results["converged"] else self.exit_codes.SKIPPED.format(cause=results["skipped"])
         failure = self.exit_codes.ERROR_REFUSED if results["status"] == "refused" else self.exit_codes.ERROR_STEP_FAILED
         return failure.format(cause=results["error"])
 

@@ -147,3 +147,17 @@ def test_through_aiida(silicon, profile):
     stored = node.outputs.output_electronic_bands
     assert isinstance(stored, orm.BandsData)
     assert stored.get_bands()[[0, -1]] == pytest.approx(silicon.arrays["electron_bands_ev"][[0, -1]], abs=2e-4)
+
+
+def test_projections_count_the_electrons_of_each_shell_with_any_symmetry(silicon, tmp_path):
+    arrays = silicon.arrays
+    projected, is_filled = arrays["electron_pdos_per_ev"], arrays["electron_dos_energies_ev"] < 0.2
+    assert arrays["electron_pdos_labels"].tolist() == ["Si s", "Si p"]
+    assert (projected.sum(axis=1) <= arrays["electron_dos_per_ev"] + 1e-6).all()
+    s, p = 0.02 * projected[is_filled].sum(axis=0) / 2
+    assert 0.98 < (s + p) / 4 < 1 and 1 < s < 1.5
+    lowest = np.flatnonzero(arrays["electron_dos_per_ev"])[1]  # By symmetry, the level at Gamma has no p.
+    assert projected[lowest, 0] > 3 * projected[lowest, 1]
+    whole = bands(tmp_path, basis={"symmetry": False}, bands={"path": [[0, 0, 0], [0.1, 0, 0]]}).arrays
+    count = is_filled.sum()
+    assert whole["electron_pdos_per_ev"][:count].sum(axis=0) == pytest.approx(projected[:count].sum(axis=0), rel=1e-3)

@@ -1,16 +1,19 @@
 """The page in use, in headless Chromium, on a wide screen and on a phone. All tests share one browser."""
 
+import codecs
 import csv
 import io
 import json
 import re
 import shutil
+import subprocess
 import sys
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from ase import units
+from matplotlib.image import imread
 from playwright.sync_api import expect, sync_playwright
 
 from aiida_dfpt_krylov.job.results.figures import Figure
@@ -20,6 +23,7 @@ from tests.pseudos.upf_writer import write_upf
 from tests.reports.conftest import JOBS, TINY
 from tests.reports.made_up import made_up
 from tests.reports.test_conditions import CONDITIONS, RUNS
+from tests.reports.test_publishing import AWKWARD, with_text
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")
@@ -145,7 +149,7 @@ def saved(page, button):
 
 
 def csv_rows(content):
-    return list(csv.DictReader(io.StringIO(content.decode())))
+    return list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"))))
 
 
 def fits_sideways(page):
@@ -172,7 +176,7 @@ def test_every_run_opens_and_shows_what_its_task_declares(browse, records, scree
             assert 1 <= page.locator("#details .headline div").count() <= 14
             titles.setdefault(record["task"], set()).update(page.locator("#details figure:visible b").all_inner_texts())
         elif record["error"]:
-            expect(page.locator("#details .error")).to_have_text(record["error"])
+            expect(page.locator("#details .error")).to_have_text(record["error"].replace("`", ""))
     assert {record["status"] for record in records} == {"converged", "failed", "refused", "running"}
     assert titles.keys() == TASKS.keys(), [record["error"] for record in records]
     for task, shown in titles.items():
@@ -227,7 +231,7 @@ def test_nothing_misleads(browse, alas, records):
     assert "with LO" in head[-1]
     assert float(modes[-1][-1]) == pytest.approx(alas["band_frequencies_thz"][0, -1], abs=2e-3)
     assert float(modes[-1][-1]) > float(modes[-1][1]) + 0.1
-    head, first, *_ = cells(figure(page, "Born charges (e)"))
+    head, first, *_ = cells(figure(page, "Raw Born charges (e)"))
     assert (head, first[0]) == (["force\xa0→", "x", "y", "z"], "Al 0, field x")
     colour = "element => getComputedStyle(element).color"
     warned = page.locator("#details .status").evaluate(colour)
@@ -272,7 +276,10 @@ def test_figures_and_tables_are_saved(browse, alas, records, tmp_path):
     np.testing.assert_allclose(np.array([row[2:8] for row in rows], float), alas["band_frequencies_thz"], rtol=1e-6)
     assert saved(page, bands.get_by_role("button", name="PNG")).startswith(b"\x89PNG")
     (tmp_path / "bands.svg").write_bytes(saved(page, bands.get_by_role("button", name="SVG")))
-    assert ElementTree.parse(tmp_path / "bands.svg").find("{*}metadata").text.split() == numbers.decode().split()
+    assert (
+        ElementTree.parse(tmp_path / "bands.svg").find("{*}metadata").text.split()
+        == numbers.decode("utf-8-sig").split()
+    )
 
     page.get_by_role("link", name="All runs").click()
     rows = csv_rows(saved(page, page.locator('[data-task="phonons"]').get_by_text("Save as CSV")))
@@ -282,19 +289,122 @@ def test_figures_and_tables_are_saved(browse, alas, records, tmp_path):
 
     page.goto((tmp_path / "bands.svg").as_uri())
     assert page.evaluate("document.querySelector('text.title').textContent") == "AlAs.cif: Phonon bands"
-    style = page.evaluate("({...getComputedStyle(document.querySelector('.curve'))})")
-    assert (style["fill"], style["stroke"]) == ("none", "rgb(0, 114, 178)")
+
+
+@pytest.mark.skipif(not shutil.which("rsvg-convert"), reason="needs librsvg")
+def test_a_saved_figure_is_drawn_by_a_program_that_is_no_browser(browse, alas):
+    page = browse("wide", alas["uuid"])
+    for title, colour in (("Phonon bands", (0, 114, 178)), ("Crystal and modes", (179, 38, 30))):
+        image = saved(page, figure(page, title).get_by_role("button", name="SVG"))
+        assert b"var(" not in image and b"<style" not in image
+        drawn = subprocess.run(["rsvg-convert", "--zoom", "2"], input=image, capture_output=True, check=True).stdout
+        pixels = np.rint(255 * imread(io.BytesIO(drawn))[..., :3])
+        assert (pixels == 255).all(axis=2).mean() > 0.7 and (pixels == colour).all(axis=2).any(), title
+
+
+def test_downloads_have_names_of_their_own_and_open_in_excel(browse, alas):
+    page, names = browse("wide", alas["uuid"]), []
+
+    def save(button):
+        with page.expect_download() as download:
+            button.click()
+        assert download.value.path().read_bytes().startswith(codecs.BOM_UTF8)
+        names.append(download.value.suggested_filename)
+        return csv_rows(download.value.path().read_bytes())
+
+    for title in ("Modes at Γ", "Phonon bands"):
+        save(figure(page, title).get_by_role("button", name="CSV"))
+    assert names[0] == f"AlAs_cif_pk{alas['pk']}_Modes_at_Gamma.csv"
+    page.get_by_role("link", name="Strategies").click()
+    for choice in (0, 1):
+        page.locator("#strategies").get_by_label("Show").select_option(index=choice)
+        rows = save(page.locator("#strategies .choice:visible").get_by_text("Save as CSV"))
+        assert {row["strategy"] for row in rows} == {"bal", "D10"}
+        save(figure(page, "Residual against cost").get_by_role("button", name="CSV"))
+    assert len(set(names)) == len(names)
+
+
+def test_results_say_what_they_are(browse, records):
+    page = browse()
+
+    def opened(task):
+        record = next(record for record in records if record["task"] == task and record["converged"])
+        page.evaluate("uuid => location.hash = uuid", record["uuid"])
+        expect(page.locator("#details .heading")).to_contain_text(record["uuid"])
+        assert "`" not in page.locator("#details").inner_text()
+        return page.locator("#details")
+
+    expect(opened("dyson").locator("h2")).to_contain_text(re.compile("bal|D10"))
+    expect(opened("raman").locator(".headline")).to_contain_text(re.compile("symmetry of the strongest line.?T2g"))
+    expect(opened("dielectric").locator(".headline")).to_contain_text("neutralised Born charge")
+    opened("elastic")
+    assert cells(figure(page, "Elastic tensor"))[0][4] == "4 (yz)"
+    expect(opened("bands").locator(".legend").first).to_contain_text("Si p")
 
 
 def test_the_filter_reads_what_where_reads(browse):
     page, label = browse(runs=RUNS), {run.uuid: run.label[0] for run in RUNS}
-    found, expected = {}, CONDITIONS | {"no": "", "phonons": "abcdefg", "mg": "ac", "static > 50": "c", "": "abcdefg"}
+    found, expected = {}, CONDITIONS | {"phonons": "abcdefg", "mg": "ac", "static > 50": "c", "": "abcdefg"}
     for text in expected:
         page.get_by_label("Filter the runs").fill(text)
         found[text] = "".join(label[uuid] for uuid in listed(page))
     assert found == expected
     page.get_by_label("Filter the runs").fill("gap > 1")
     expect(page.locator("#matches")).to_have_text("No run has a value called “gap”.")
+    for text in ("stable or", "not", "stabel", "(stable)", "ε0 = high", "ε0 >", "status = convergd", "label > 3"):
+        page.get_by_label("Filter the runs").fill(text)
+        expect(page.locator("#matches")).not_to_contain_text(" runs")
+
+
+def test_the_view_outlives_a_change_of_unit_a_reload_and_the_way_back(browse):
+    runs = [
+        made_up(f"c{n}", highest_frequency_thz=n / 2, epsilon_static_mean=n % 7, energy_ha=-n) for n in range(1, 61)
+    ]
+    page = browse(runs=runs)
+    page.get_by_label("Filter the runs").fill("highest (THz) > 20")
+    expect(page.locator("#matches")).to_have_text("20 of 60 runs")
+    page.get_by_label("Frequencies in").select_option("meV")
+    expect(page.locator("#matches")).to_have_text("51 of 60 runs")
+    page.locator("#runs").get_by_role("button", name="ε₀").click()
+    page.locator("#runs").get_by_role("button", name="Next").click()
+    page.locator("#scatter").get_by_label("y", exact=True).select_option("free energy (Ha)")
+    before = listed(page)
+    page.locator("#runs tbody a").first.click()
+    page.get_by_text("More results").click()
+    for change in (lambda: page.get_by_label("Frequencies in").select_option("cm⁻¹"), page.reload):
+        change()
+        expect(figure(page, "Numbers")).to_be_visible()
+    page.get_by_label("Frequencies in").select_option("meV")
+    page.go_back()
+    page.reload()
+    expect(figure(page, "Free energy against")).to_be_visible()
+    assert listed(page) == before
+
+
+def test_the_link_of_a_point_survives_the_way_to_it_across_other_points(browse):
+    runs = [made_up(f"c{n}", highest_frequency_thz=float(n % 5), epsilon_static_mean=float(n // 5)) for n in range(50)]
+    page = browse(runs=runs)
+    scatter = page.locator("#scatter")
+    scatter.scroll_into_view_if_needed()
+    scatter.locator(".dot").first.hover()
+    expect(scatter.locator("output")).to_contain_text("(c0)")
+    link = scatter.get_by_role("link", name="open").bounding_box()
+    page.mouse.move(link["x"] + 3, link["y"] + 3, steps=25)
+    scatter.get_by_role("link", name="open").click()
+    expect(page.locator("#details .heading")).to_contain_text(runs[0].uuid)
+
+
+def test_imported_fields_are_text_and_a_rerun_links_to_the_old_run(browse):
+    old, *runs = [with_text(f"<img src=x onerror=alert(1)></script>{text}", energy_ha=-1.0) for text in AWKWARD]
+    runs[0].replaces, old.replaced_by = old, runs[0].pk
+    page = browse(runs=runs)
+    page.get_by_label("Filter the runs").fill("hull < 0")
+    expect(page.locator("#matches")).to_have_text("4 of 4 runs")
+    page.locator("#runs tbody a").first.click()
+    assert dict(cells(figure(page, "From the structure")))["remark"] == runs[0].label
+    page.get_by_role("link", name=f"run {old.pk}").click()
+    expect(page.locator("#details .heading")).to_contain_text(old.uuid)
+    assert page.locator("img").count() == 0
 
 
 @on_both_screens

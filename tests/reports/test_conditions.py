@@ -44,6 +44,7 @@ CONDITIONS = {
     "epsilon_static_mean != 10": "bc",
     "errors.epsilon_relative < 0.05": "b",
     "kpoints = 4x4x2": "d",
+    "k mesh = 4x4x2": "d",
     "label = 'e e'": "e",
     "formula != MgO converged": "bdg",
 }

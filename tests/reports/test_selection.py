@@ -135,7 +135,7 @@ def test_without_any_profile_the_way_out_is_named(tmp_path):
 
 
 def test_the_command_offers_every_format():
-    assert set(_FORMATS.values()) == set(WRITERS)
+    assert {*_FORMATS.values(), "methods"} == set(WRITERS)
 
 
 @pytest.mark.parametrize("name", ["a.txt", "a.csv", "a.json", "a.html", "a.yaml", "a.cube"])

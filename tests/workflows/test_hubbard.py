@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("profile")
 
 def test_the_cycles_give_the_engines_u_and_end_in_the_last_relaxed_structure(tmp_path):
     hydrogen = write_upf(tmp_path / "H.upf", "H", "GTH-PADE", orbitals=[(0, 1, 1.1)])
-    job = chain(hydrogen, [[0, 0, 0], [0.25, 0, 0]], 4.0, kpoints=(1, 1, 1), self_consistent=True, tolerance_ev=10.0)
+    job = chain(hydrogen, [[0, 0, 0], [0.25, 0, 0]], 4.0, kpoints=(1, 1, 1), self_consistent=True, tolerance_ev=2.0)
     job |= {"relax": {"cell": False}}
     bare = run_bare(make_job(job), tmp_path / "bare").results
     overrides = {key: value for key, value in job.items() if key != "structure"}

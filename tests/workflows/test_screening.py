@@ -135,12 +135,12 @@ def test_a_large_screening_warns_of_the_disk_and_is_cleaned_by_its_second_launch
     (tmp_path / "two.xyz").unlink()
     first = run(builder)
     assert "structures" not in first.inputs
-    assert [row["converged"] for row in rows(first).values()] == [True, False, True, False, True]
+    assert {name for name, row in rows(first).items() if not row["converged"]} == {"missing.cif", "two.xyz@0"}
     assert "overlap" in rows(first)["two.xyz@0"]["error"]
     assert first.exit_message.startswith("2 of 5 runs failed: missing.cif: ")
     assert orm.load_node(rows(first)["Al #2"]["pk"]).inputs.structure == stored
     warning, _ = [log.message for log in orm.Log.collection.get_logs_for(first) if "--clean-workdir" in log.message]
-    assert "remaining 4 structures" in warning
+    assert "remaining 3 structures" in warning
 
     monkeypatch.undo()  # With its structures linked one by one, a screening finds the same runs.
     builder = screening_builder(structures[:1], "many")

@@ -11,10 +11,12 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HARTREE
+from aiida_dfpt_krylov.structures.structure import Structure
 
 from .symmetry import Operation, flat_index, mesh_points
 
 ROUND_OFF_THZ = 1e-4
+PLAINLY_IMAGINARY_THZ = 0.5
 _SOFTEST_SHARE = 0.03
 
 
@@ -126,3 +128,14 @@ def frequency_errors(frequencies_thz: np.ndarray, errors_of_squares: np.ndarray)
 
 def frequencies_thz(constants: np.ndarray, masses_amu: Sequence[float]) -> np.ndarray:
     return to_thz(np.linalg.eigvalsh(dynamical_matrices(constants, masses_amu)))
+
+
+def plain_instability(structure: Structure, qpoints: Sequence[Any], constants: Sequence[np.ndarray]) -> str | None:
+    """Names a mode that is imaginary beyond any error, among the first of `qpoints`, which start with Gamma."""
+    count = len(structure.symbols)
+    corrected = with_sum_rule(np.reshape(constants, (-1, count, 3, count, 3)))
+    lowest = frequencies_thz(corrected, structure.masses_amu).min(axis=1)
+    if lowest.min() > -PLAINLY_IMAGINARY_THZ:
+        return None
+    place = ", ".join(f"{entry:.3g}" for entry in qpoints[lowest.argmin()])
+    return f"it is unstable, with a mode of {-lowest.min():.1f}i THz at q = ({place})"

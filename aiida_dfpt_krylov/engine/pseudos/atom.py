@@ -1,6 +1,7 @@
 """The spherical pseudo-atom in a basis of spherical Bessel functions, the radial counterpart of plane waves.
 
-It serves estimates alone, a starting density and a cutoff, so exchange and correlation are Slater's X-alpha.
+It serves no energy, only a starting density, a cutoff and projections, so exchange and correlation are Slater's
+X-alpha.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import spherical_jn
 
-from .base import Pseudopotential
+from .base import AtomicOrbital, Pseudopotential
 from .radial import BesselTransform
 
 RADIUS = 10.0
@@ -22,6 +23,7 @@ MIXING, HISTORY, MAX_ITERATIONS = 0.4, 6, 100
 class _Partial:
     """The states of one angular momentum."""
 
+    degree: int
     wave_numbers: np.ndarray
     functions: np.ndarray
     """r times each orthonormal basis function, as [function, radial point]."""
@@ -53,6 +55,17 @@ class PseudoAtom:
         """The Fourier transform of the valence density, as [1, wave number]."""
         return BesselTransform(self._r, (self._shells * self._density)[None], [0])
 
+    def orbitals(self) -> tuple[AtomicOrbital, ...]:
+        """The occupied shells."""
+        potential, found = self._potential(self._density), []
+        for partial in self._partials:
+            states = np.linalg.eigh(self._hamiltonian(partial, potential))[1].T
+            for state, occupation in zip(states, partial.occupations, strict=False):
+                weighted = 4 * np.pi * self._step * self._r * (state @ partial.functions)
+                form_factor = BesselTransform(self._r, weighted[None], [partial.degree])
+                found.append(AtomicOrbital("spdf"[partial.degree], partial.degree, float(occupation), form_factor))
+        return tuple(found)
+
     def energy_errors(self, cutoffs_ha: np.ndarray) -> np.ndarray:
         """The rise in energy at each smaller cutoff. To first order it is the rise of the occupied eigenvalues."""
         potential, errors = self._potential(self._density), np.zeros(len(cutoffs_ha))
@@ -77,7 +90,7 @@ class PseudoAtom:
                 fixed += rows.T @ channel.coupling @ rows
         capacity = 4 * ell + 2
         occupations = np.minimum(capacity, electrons - np.arange(0, electrons, capacity))
-        return _Partial(q, norms[:, None] * self._r * spherical_jn(ell, np.outer(q, self._r)), fixed, occupations)
+        return _Partial(ell, q, norms[:, None] * self._r * spherical_jn(ell, np.outer(q, self._r)), fixed, occupations)
 
     def _solve(self, valence: float, tolerance: float) -> tuple[np.ndarray, bool]:
         density = np.exp(-(self._r**2) / 2)

@@ -1,5 +1,6 @@
 """The bands of a converged ground state at other k-points than its own, in its fixed potential."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -112,8 +113,20 @@ def with_orbitals(state: GroundState, occupation_threshold: float, tolerance: fl
 
 
 def levels_at(hamiltonian: Hamiltonian, points: np.ndarray, count: int, tolerance: float) -> np.ndarray:
-    """The lowest `count` levels [spin, point, band]. No orbital is kept, so any number of points fits in memory.
+    """The lowest `count` levels [spin, point, band]."""
+    return described_levels_at(hamiltonian, points, count, tolerance, lambda _, rows: np.zeros((len(rows), 0)))[..., 0]
 
+
+def described_levels_at(
+    hamiltonian: Hamiltonian,
+    points: np.ndarray,
+    count: int,
+    tolerance: float,
+    describe: Callable[[Waves, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """[spin, point, band, :]: each level, and then what `describe` says of its orbital.
+
+    No orbital is kept, so any number of points fits in memory.
     Each process takes a run of neighbouring points, and starts at each from the orbitals of the one before.
     """
     system, team, need = hamiltonian.system, hamiltonian.system.team, RequiredBands(count)
@@ -125,8 +138,10 @@ def levels_at(hamiltonian: Hamiltonian, points: np.ndarray, count: int, toleranc
             guess = _following(previous.get(spin), block.waves, min(with_extra_bands(count), len(block.waves)))
             bands = previous[spin] = solve_bands(hamiltonian, block, spin, guess, need, tolerance)
             solved = len(bands.energies) >= count and bands.satisfy(need, 10 * tolerance)
-            found.append(bands.energies[:count] if solved else np.full(count, np.nan))
-    levels = np.concatenate(team.gather(np.reshape(found, (-1, system.n_spins, count))))
+            told = describe(bands.waves, np.resize(bands.orbitals, (count, len(bands.waves))))
+            found.append(np.column_stack([bands.energies[:count] if solved else np.full(count, np.nan), told]))
+    everyones = [one for own in team.gather(found) for one in own]
+    levels = np.reshape(everyones, (len(points), system.n_spins, count, -1))
     if np.isnan(levels).any():
         raise StalledError(f"{count} bands did not converge at every k-point. Ask for fewer, or raise the cutoff.")
     return levels.swapaxes(0, 1)

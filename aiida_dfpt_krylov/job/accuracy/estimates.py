@@ -13,7 +13,7 @@ from aiida_dfpt_krylov.job.tasks.task import Run
 Parts = dict[str, dict[str, float]]
 """By key of `accuracy`, then by source."""
 
-_INTERPOLATION_PER_OUTER_SHELL = 1.0
+_INTERPOLATION_PER_OUTER_SHELL = 0.8
 _EPSILON_PER_ALIAS = 0.7
 _EPSILON_PER_MISSING_HA = 1.0
 _EPSILON_PER_SPRINGS = 0.2

@@ -39,17 +39,23 @@ def with_refinement(refinement: Refinement) -> TaskResult:
     if fixed := stated_sources(settings):
         names = " and ".join(source.replace("_", " ") for source in fixed)
         notices.append(Notice("errors_incomplete", f"The errors leave out that of the {names}, which the job fixes."))
-    chosen = {"ecut_ha": settings.basis.ecut_ha, "kpoints": list(settings.basis.kpoints)}
-    if phonons := dict(settings).get("phonons"):
-        chosen |= phonons.model_dump(mode="json", include={"qmesh", "centrings"}, exclude_none=True)
     found: dict[str, Any] = {
         "accuracy_met": not missed if len(unmeasured) < len(targets) else None,
         "refinements": refinement.refinements,
-        "refined_settings": chosen,
+        "refined_settings": meshes_of(refinement.final),
     }
     if refinement.smearing_effect:
         found["smearing_effect"] = refinement.smearing_effect
     return _stating(refinement.final.result.extended(found, notices=notices), settings, parts)
+
+
+def meshes_of(run: Run[Any]) -> dict[str, Any]:
+    """The result `refined_settings`."""
+    basis = run.ground_state.request.basis if run.ground_state else run.settings.basis
+    chosen = {"ecut_ha": basis.ecut_ha, "kpoints": list(basis.kpoints)}
+    if phonons := dict(run.settings).get("phonons"):
+        chosen |= phonons.model_dump(mode="json", include={"qmesh", "centrings"}, exclude_none=True)
+    return chosen
 
 
 def _stating(result: TaskResult, settings: Settings, parts: Parts) -> TaskResult:

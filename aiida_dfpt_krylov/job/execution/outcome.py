@@ -25,6 +25,7 @@ class Status(StrEnum):
     out_of_time = "out_of_time"
     ground_state_missing = "ground_state_missing"
     refused = "refused"
+    skipped = "skipped"
 
 
 class UnreadableOutcome(Exception):

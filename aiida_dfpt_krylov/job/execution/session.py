@@ -51,7 +51,7 @@ class Session:
         """The last row of the attempt that this one goes on from."""
         self._signature: storage.Stored = {}
         self._checkpoint: storage.Stored | None = None
-        self._writing_seconds = 0.0
+        self._writing_seconds, self._cpu_started = 0.0, time.process_time()
         self._started = self._last_row = self._last_saved = self._last_forecast = time.monotonic()
         if team.rank == 0:
             folder.mkdir(parents=True, exist_ok=True)
@@ -112,6 +112,10 @@ class Session:
             self.save_checkpoint(finished=False)
             self._writing_seconds = self._last_saved - now
         self._say_time_left(now)
+        if (budget := self.request.resources.max_cpu_seconds) and not final:
+            used = self.team.size * (time.process_time() - self._cpu_started + self.earlier.get("seconds", 0.0))
+            if self.team.broadcast(used > budget):
+                raise Stop(Status.skipped, f"it used up screening.max_cpu_hours in the step {self.request.kind}")
         limit = self.request.resources.max_wallclock_seconds
         if limit and not final and self.team.broadcast(elapsed + max(step_time, next_seconds) > limit):
             raise Stop(Status.out_of_time, f"Stopped at a checkpoint, as another step would overrun {limit:g} s.")

@@ -4,7 +4,7 @@ from typing import Any
 
 from aiida_dfpt_krylov.analysis.magnetism import order_notices
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.job.accuracy.results import with_errors, with_refinement
+from aiida_dfpt_krylov.job.accuracy.results import meshes_of, with_errors, with_refinement
 from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY, Identity
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome, not_finite, not_finite_message, without
 from aiida_dfpt_krylov.job.planning.plan import Plan
@@ -14,16 +14,21 @@ from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.settings.job import Settings
 from aiida_dfpt_krylov.job.tasks.relax import relaxation_result
 from aiida_dfpt_krylov.job.tasks.step import Outcomes
+from aiida_dfpt_krylov.job.tasks.task import Run
 from aiida_dfpt_krylov.notices import notice_keys, notices_in
+from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.symmetry import space_group_results
 
 _OF_ONE_SOLVE = ("iterations", "residual")
 
 
-def assemble(settings: Settings, outcomes: Outcomes) -> TaskResult:
-    """If a step failed or is missing, `converged` is false and `error` says why."""
+def assemble(settings: Settings, outcomes: Outcomes, skipped: str | None = None) -> TaskResult:
+    """If a step failed or is missing, `converged` is false, and `error` or `skipped` says why."""
     planned, body = Plan(settings, outcomes), TaskResult({})
     main, names = planned.main, [step.name for step in planned.steps]
     status, error = (Status.refused, str(planned.refusal)) if planned.refusal else _verdict(names, outcomes)
+    if skipped:
+        status, error = Status.skipped, skipped
     try:
         if main.answer and (answer := outcomes.get(main.answer.name)):  # Even an unconverged one is worth showing.
             body = TaskResult(answer.results, answer.arrays)
@@ -38,6 +43,8 @@ def assemble(settings: Settings, outcomes: Outcomes) -> TaskResult:
     told = [dict(settings), *(outcomes[step.name].results for step in telling if step.name in outcomes), body.results]
     relaxed = relaxation_result(settings.structure, [outcomes.get(step.name) for step in planned.relaxations])
     results = _ground_state(planned, outcomes) | relaxed.results | body.results
+    if error is None and (used := meshes_of(main)) != meshes_of(Run(main.task, settings, {}, {})):
+        results.setdefault("refined_settings", used)
     arrays, notices = relaxed.arrays | body.arrays, [notice for part in told for notice in notices_in(part)]
     if (started := settings.model.magnetic_moments) and "site_moments_mub" in results:
         started = started * (len(results["site_moments_mub"]) // len(started))
@@ -48,6 +55,7 @@ def assemble(settings: Settings, outcomes: Outcomes) -> TaskResult:
     results |= _totals([outcomes[name] for name in names if name in outcomes]) | {
         "task": settings.task,
         "formula": settings.structure.repeat(settings.supercell).formula,
+        **space_group_results(Structure.parse(results.get("relaxed_structure") or settings.structure)),
         **table_results(settings.model.pseudos),
         "converged": error is None,
         "status": status.value,
@@ -55,7 +63,11 @@ def assemble(settings: Settings, outcomes: Outcomes) -> TaskResult:
         "step_versions": _step_versions(planned),
     }
     results.pop(IDENTITY_KEY, None)
-    return TaskResult(results | ({"error": error} if error else {}), arrays, body.phonopy_yaml)
+    return TaskResult(
+        results | ({"skipped" if status == Status.skipped else "error": error} if error else {}),
+        arrays,
+        body.phonopy_yaml,
+    )
 
 
 def _ground_state(planned: Plan, outcomes: Outcomes) -> dict[str, Any]:
@@ -77,7 +89,8 @@ def _verdict(steps: list[str], outcomes: Outcomes) -> tuple[Status, str | None]:
     for name in steps:
         if (outcome := outcomes.get(name)) and outcome.status != Status.converged:
             message = outcome.message or outcome.status.replace("_", " ")
-            return outcome.status, message if outcome.status == Status.refused else f"step {name}: {message}"
+            is_plain = outcome.status in (Status.refused, Status.skipped)
+            return outcome.status, message if is_plain else f"step {name}: {message}"
     if missing := [name for name in steps if name not in outcomes]:
         return Status.not_converged, f"step {missing[0]} gave no outcome"
     return Status.converged, None

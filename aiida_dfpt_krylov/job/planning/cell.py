@@ -36,19 +36,22 @@ _UPRIGHT = Notice(
 def input_cell(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
     """The input cell with its starting moments, and what the user should know about it."""
     structure, notices = _given_or_primitive(job, task)
-    follows_axes = (
-        task.keeps_cell(job) or _refers_to_cell(job, structure) or job.states_k_mesh or prod(job.supercell) > 1
-    )
-    if job.primitive is False or follows_axes or "displacement_bohr" in job.response:
+    if follows_axes(job, task, structure):
         return structure, notices
     short = with_short_axes(structure)
     return short, notices + [_SHORT_AXES] * (short is not structure)
 
 
+def follows_axes(job: Job, task: Task[Any], structure: Structure) -> bool:
+    """Whether the job means these very lattice vectors and this order of the atoms."""
+    is_stated = job.primitive is False or job.states_k_mesh or "displacement_bohr" in job.response
+    return is_stated or task.keeps_cell(job) or _refers_to_cell(job, structure) or prod(job.supercell) > 1
+
+
 def _given_or_primitive(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
     assert job.structure is not None
     given = _with_boundaries(job, job.structure, task.keeps_cell(job) and task.section is not None)
-    structure = given.model_copy(update={"magnetic_moments": _moments(job, given), "notes": []})
+    structure = given.model_copy(update={"magnetic_moments": _moments(job, given), "notes": [], "entry": {}})
     if job.relax is None or not np.any(given.fixed):  # Only a relaxation moves atoms.
         structure = structure.model_copy(update={"fixed": None, "fixed_axes": "lattice"})
     notices = [

@@ -18,6 +18,7 @@ from aiida_dfpt_krylov.job.planning.schema import Job, Settings
 from aiida_dfpt_krylov.job.planning.sweep import expand
 from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.pseudos.tables import table_results
+from aiida_dfpt_krylov.job.settings.sections import Screening
 from aiida_dfpt_krylov.job.tasks.step import Outcomes, Step
 from aiida_dfpt_krylov.notices import notice_keys, notices_in
 
@@ -36,17 +37,25 @@ def step_cost(step: Step) -> Cost:
     return cost._replace(cpu_seconds=cost.cpu_seconds * (_SHARE_AFTER_A_START if step.start_from else 1))
 
 
+def seconds_of(steps: list[Step]) -> float:
+    return sum(cost.cpu_seconds for _, cost in _costs(steps))
+
+
+def over_budget(seconds: float) -> str:
+    return f"it would take about {duration(seconds)} of processor time, past screening.max_cpu_hours"
+
+
 def dry_run(job: Job, settle: Callable[[Job], Settings] = resolve) -> dict[str, Any]:
     """`settings` and `estimate`; with a sweep, also those of each of its `runs`. Raises InputError as a run would."""
     if job.sweep is None:
-        return _of_one_run(settle(job), {})
+        return _of_one_run(settle(job), {}, job.screening)
     counted: dict[str, Cost] = {}
     runs = []
     for run in expand(job):
         try:
             if run.job is None:
                 raise InputError(run.error)
-            runs.append(run.swept | _of_one_run(settle(run.job), counted))
+            runs.append(run.swept | _of_one_run(settle(run.job), counted, job.screening))
         except InputError as error:
             runs.append(run.swept | {"error": str(error)})
     if not (possible := [run for run in runs if "error" not in run]):
@@ -56,7 +65,7 @@ def dry_run(job: Job, settle: Callable[[Job], Settings] = resolve) -> dict[str, 
     return {"task": job.task, "settings": settings, "estimate": estimate, "runs": runs}
 
 
-def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
+def _of_one_run(settings: Settings, counted: dict[str, Cost], limits: Screening | None) -> dict[str, Any]:
     """`counted` gathers the steps of all runs, so that a ground state which they share counts once."""
     try:
         steps = checked_plan(settings)
@@ -66,8 +75,9 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
     memory_gib = _total(cost for _, cost in costs)["memory_gib"]
     with suppress(InputError):  # The run itself may yet turn out to be an insulator, and fit.
         costs = _costs(_if_a_metal(settings, steps)) or costs
-    counted |= dict(costs)
     estimate = _total(cost for _, cost in costs)
+    is_too_dear = limits and limits.max_cpu_hours and estimate["cpu_seconds"] > 3600 * limits.max_cpu_hours
+    counted |= {} if is_too_dear else dict(costs)
     estimate["memory_gib"] = max(estimate["memory_gib"], memory_gib)
     if settings.relax and settings.relax.cell:  # A step that grows still keeps within its aim, as far as it can.
         aim = max(memory_aim(step.request) for step in steps) / 2**30
@@ -79,6 +89,7 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost]) -> dict[str, Any]:
         "settings": settings.plain(),
         "steps": [step.name for step in steps],
         "estimate": estimate,
+        **({"skipped": over_budget(estimate["cpu_seconds"])} if is_too_dear else {}),
         **notice_keys(notices_in(dict(settings))),
     }
 
@@ -115,7 +126,7 @@ def _price_with_enough_memory(settings: Settings) -> str:
 
 
 def _total(costs: Iterable[Cost]) -> dict[str, float]:
-    seconds, memory, disk = zip(*costs, strict=True)
+    seconds, memory, disk = zip(Cost(0, 0, 0), *costs, strict=True)
     return {"cpu_seconds": sum(seconds), "memory_gib": max(memory) / 2**30, "disk_gib": sum(disk) / 2**30}
 
 

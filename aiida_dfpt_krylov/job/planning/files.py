@@ -5,14 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.planning.queries import is_url, saved_reply
 from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Job
 from aiida_dfpt_krylov.parsing.documents import parse_document
-from aiida_dfpt_krylov.parsing.text import decode, locate, plain_name, read_bytes
+from aiida_dfpt_krylov.parsing.text import decode, locate, plain_name
 from aiida_dfpt_krylov.parsing.validation import plain_key
 from aiida_dfpt_krylov.structures import as_structure
+from aiida_dfpt_krylov.structures.formats import structure_bytes
+from aiida_dfpt_krylov.structures.sources import holds_several
 from aiida_dfpt_krylov.structures.structure import Structure
 
 _KEYS_OF_STRUCTURE_FILES = {"cell_angstrom", "sites", "ids"}
+_KEYS_OF_JOBS = {"model", "basis", "protocol", "sweep"}
 
 
 def merge(base: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,18 +49,31 @@ def load_job(path: str | Path, overrides: Mapping[str, Any] | None = None) -> Jo
         raise InputError(f"{path}: {error}") from None
 
 
-def load_paths(paths: Sequence[str | Path], overrides: Mapping[str, Any]) -> Job:
-    """The job of a command. Several files or a folder are a screening, with the settings of a job file in front."""
-    located = [locate(path, Path()) for path in paths]
-    if len(paths) == 1 and not located[0].is_dir():
+def load_paths(paths: Sequence[str | Path], overrides: Mapping[str, Any], more_follow: bool = False) -> Job:
+    """The job of a command. More than one structure is a screening, with the settings of a job file in front.
+
+    If `more_follow` from elsewhere, it is a screening even with no structure yet.
+    """
+    if not paths and not more_follow:
+        raise InputError("name a job file, a structure file, a folder or an OPTIMADE query")
+    located = [_located(path, Path()) for path in paths]
+    has_job = bool(paths) and _is_a_job(located[0])
+    is_alone = len(paths) == 1 and not more_follow
+    if is_alone and (has_job or not (located[0].is_dir() or is_url(paths[0]) or holds_several(located[0]))):
         return load_job(paths[0], overrides)
     if missing := [path for path, file in zip(paths, located, strict=True) if not file.exists()]:
         raise InputError(f"there is no file or folder {missing[0]}")
-    if _is_a_job(located[0]):
-        return load_job(paths[0], merge(overrides, {"sweep": {"structure": located[1:]}}))
-    if overrides.get("task") is None:
+    if not has_job and overrides.get("task") is None:
         raise InputError("say what to compute for these structures, such as --task phonons")
-    return make_job(merge(overrides, {"sweep": {"structure": located}}))
+    structures = located[has_job:]
+    keys = merge(overrides, {"sweep": {"structure": structures or [Path()]}})
+    job = load_job(paths[0], keys) if has_job else make_job(keys)
+    assert job.sweep is not None
+    return job.model_copy(update={"sweep": job.sweep.model_copy(update={"structure": structures})})
+
+
+def _located(name: str | Path, base: Path) -> Path:
+    return saved_reply(str(name)) if is_url(name) else locate(name, base)
 
 
 def _is_a_job(file: Path) -> bool:
@@ -72,7 +89,9 @@ def _job_document(file: Path) -> dict[str, Any] | None:
     named_as_job = Path(plain_name(file)).suffix.lower() in (".yaml", ".yml", ".json")
     if not named_as_job and not file.exists():
         return None
-    text = decode(read_bytes(file))
+    text = decode(structure_bytes(file))
+    if not named_as_job and "task" not in (text or "task").lower():
+        return None
     try:
         if text is None:
             raise InputError("it is not a text file, or is cut short; save it as plain text in UTF-8")
@@ -82,9 +101,11 @@ def _job_document(file: Path) -> dict[str, Any] | None:
             raise InputError(f"{file}: {error}") from None
         return None
     keys = {plain_key(key) for key in document} if isinstance(document, dict) else set()
-    if "task" in keys or (named_as_job and keys and not keys & _KEYS_OF_STRUCTURE_FILES):
+    is_json = plain_name(file).lower().endswith(".json")
+    is_like_a_job = keys <= {*Job.model_fields, *Job.keys_elsewhere()} or keys & _KEYS_OF_JOBS if is_json else True
+    if "task" in keys or (named_as_job and keys and is_like_a_job and not keys & _KEYS_OF_STRUCTURE_FILES):
         return document
-    if named_as_job and not keys:
+    if named_as_job and not keys and not (is_json and document):
         raise InputError(f"{file} holds no keys; a job needs at least `task: scf` and `structure: FILE`")
     return None
 
@@ -116,7 +137,7 @@ def _sources(values: Any, base: Path) -> list[Path | Structure] | None:
     if values is None:
         return None
     entries = values if isinstance(values, list | tuple) else [values]
-    return [locate(entry, base) if isinstance(entry, str | Path) else as_structure(entry) for entry in entries]
+    return [_located(entry, base) if isinstance(entry, str | Path) else as_structure(entry) for entry in entries]
 
 
 def _pseudo_source(name: str, base: Path) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team, run_as_team, world
 from aiida_dfpt_krylov.job.execution.execute import execute
 from aiida_dfpt_krylov.job.execution.memory import worker_count
@@ -34,6 +35,8 @@ def run(job: Job, folder: Path, progress: Progress | None = None) -> TaskResult:
     Input that is refused before any work raises InputError. Under MPI every rank calls this.
     """
     say = progress or (lambda line: None)
+    if job.screening:
+        raise InputError("`screening` steers runs through AiiDA; launch it with `aiida-dfpt-krylov run`, or remove it")
     settings = resolve(job)
     first = checked_plan(settings)[0]
     folder = Path(folder).absolute()

@@ -13,6 +13,7 @@ from aiida_dfpt_krylov.job.settings.sections import (
     Resources,
     Response,
     Scf,
+    Screening,
     Sweep,
     is_absent,
 )
@@ -23,7 +24,7 @@ TASK_SECTIONS = {name: task.section for name, task in TASKS.items() if task.sect
 SECTIONS: dict[str, type[Section]] = {
     **{"model": Model, "basis": Basis, "scf": Scf, "relax": Relax, "accuracy": Accuracy, "response": Response},
     **TASK_SECTIONS,
-    **{"sweep": Sweep, "resources": Resources},
+    **{"sweep": Sweep, "screening": Screening, "resources": Resources},
 }
 
 Task: Any = Literal[*TASKS]

@@ -37,7 +37,11 @@ def expand(job: Job) -> list[SweepRun]:
     _check_size(per_structure * (sum(counts) or 1))
     structures: list[tuple[str | None, Structure | InputError | None]] = [] if sources else [(None, job.structure)]
     for source in sources:
-        for named in structures_in(source) if isinstance(source, Path) else [(source.formula, source)]:
+        for named in (
+            structures_in(source)
+            if isinstance(source, Path)
+            else [(str(source.entry.get("id") or source.formula), source)]
+        ):
             structures.append(named)
             _check_size(per_structure * len(structures))
     runs = []

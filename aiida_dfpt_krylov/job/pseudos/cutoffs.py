@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_dfpt_krylov.engine.pseudos import Pseudopotential, load_pseudopotential
-from aiida_dfpt_krylov.engine.pseudos.atom import PseudoAtom, valence_configuration
 from aiida_dfpt_krylov.engine.pseudos.gth import Gth
+from aiida_dfpt_krylov.engine.pseudos.neutral import neutral_atom
 
 TABLE = Path(__file__).with_name("cutoffs.csv")
 """Written by scripts/measure_cutoffs.py."""
@@ -37,7 +37,7 @@ def recommended_cutoff_ha(element: str, source: str, protocol: str) -> float | N
 def measure_cutoffs(pseudo: Pseudopotential) -> dict[str, float] | None:
     """The cutoff of each protocol in Hartree, or None if the pseudo-atom does not converge."""
     for reference in REFERENCE_CUTOFFS_HA:
-        atom = _atom(pseudo, reference)
+        atom = neutral_atom(pseudo, reference)
         # The errors are relative to the reference cutoff, so they are trusted only up to half of it.
         wave_numbers = np.arange(1, np.sqrt(reference), 0.02)
         errors = atom.energy_errors(wave_numbers**2 / 2) / pseudo.valence
@@ -57,18 +57,7 @@ def missing_energy_ha(element: str, source: str, ecut_ha: float) -> float:
 @lru_cache(maxsize=128)
 def _missing_energy_ha(pseudo: Pseudopotential, ecut_ha: float) -> float:
     reference = max(REFERENCE_CUTOFFS_HA[0], 2 * ecut_ha)
-    return float(_atom(pseudo, reference).energy_errors(np.array([ecut_ha]))[0])
-
-
-def _atom(pseudo: Pseudopotential, ecut_ha: float) -> PseudoAtom:
-    from ase.data import atomic_numbers
-
-    electrons = (
-        pseudo.electrons
-        if isinstance(pseudo, Gth)
-        else valence_configuration(atomic_numbers[pseudo.element], pseudo.valence)
-    )
-    return PseudoAtom(pseudo, electrons, ecut_ha, tolerance=1e-3)
+    return float(neutral_atom(pseudo, reference).energy_errors(np.array([ecut_ha]))[0])
 
 
 @cache

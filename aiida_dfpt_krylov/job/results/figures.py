@@ -13,6 +13,15 @@ class Series:
     array: str
     label: str
     unit: str = ""
+    names: str | None = None
+    """The array with a name for each of its curves, which then get colours of their own."""
+
+    def parts(self, arrays: Mapping[str, np.ndarray]) -> list[tuple[str, np.ndarray]]:
+        """What gets an entry in the legend, with its values: each named curve, or else the whole array."""
+        if self.names is None:
+            return [(self.label, arrays[self.array])]
+        labels = [", ".join(filter(None, [name, self.label])) for name in arrays[self.names].tolist()]
+        return list(zip(labels, arrays[self.array].T, strict=True))
 
     @property
     def title(self) -> str:
@@ -53,9 +62,12 @@ class Figure:
     """For a band structure, the part of the vertical axis to show. Default: all bands."""
     error: str | None = None
     """The key of the result `errors` that holds the absolute error of its curves."""
+    magnifies: bool = False
+    """Whether a curve that is far lower than the first is drawn larger, by a factor that its label gives."""
 
     def arrays(self) -> Iterator[str]:
         yield from (series.array for series in (self.x, *self.curves))
+        yield from dict.fromkeys(curve.names for curve in self.curves if curve.names)
         yield from self.ticks or ()
         yield from filter(None, [self.kpoints])
         yield from self.beside.arrays() if self.beside else ()

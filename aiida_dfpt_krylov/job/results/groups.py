@@ -17,14 +17,23 @@ EVERY_TASK = QuantityGroup(
         Quantity(
             "status",
             "status",
-            "`converged`, `not_converged`, `stalled`, `out_of_time`, `ground_state_missing` or `refused`; "
+            "`converged`, `not_converged`, `stalled`, `out_of_time`, `ground_state_missing`, `refused` or `skipped`; "
             "`failed` if the engine was interrupted or broke down.",
         ),
         Quantity("error", "error", "The cause, when `converged` is false."),
+        Quantity("skipped", "skipped", "In its place: why the job's `screening` ended the run early."),
         Quantity("notices", "notices", "Each has a `code`, a `text` and a `severity`: `warning`, or a mere `note`."),
         Quantity("warnings", "warnings", "The texts of the notices."),
         Quantity("task", "task", "As in the job."),
         Quantity("formula", "formula", "Of the final cell."),
+        Quantity(
+            "space_group",
+            "space group",
+            "Hermann and Mauguin's symbol, of the structure that the results refer to. Moments do not count.",
+            headline=True,
+            column="space group",
+        ),
+        Quantity("space_group_number", "number of the space group", "In the International Tables.", format="d"),
         Quantity(
             "settings",
             "settings",
@@ -234,7 +243,10 @@ ACCURACY = QuantityGroup(
         ),
         Quantity("refinements", "refinements", "How often the settings were made finer."),
         Quantity(
-            "refined_settings", "refined settings", "The `ecut_ha`, `kpoints`, `qmesh` and `centrings` of the results."
+            "refined_settings",
+            "refined settings",
+            "The `ecut_ha`, `kpoints`, `qmesh` and `centrings` of the results. Also without `accuracy`, if the relaxed "
+            "cell or the gap called for other meshes than the run started with.",
         ),
         Quantity(
             "stability",

@@ -7,11 +7,11 @@ import numpy as np
 
 from aiida_dfpt_krylov.job.results.figures import Figure
 
-COLOURS = ("#1f5fa8", "#c2571a", "#2e7d4f", "#7a4fa3")
+COLOURS = ("#1f5fa8", "#c2571a", "#2e7d4f", "#7a4fa3", "#b08900", "#3a9fb5", "#b23a6b", "#6b7280")
 
 
 def draw(figure: Figure, arrays: Mapping[str, np.ndarray], errors: Mapping[str, float] | None = None) -> Any:
-    """A Matplotlib figure, which needs no display. `errors` are those of a run with `accuracy`."""
+    """A Matplotlib figure, which needs no display. `errors` are those that the run states."""
     import matplotlib.figure
 
     image = matplotlib.figure.Figure(figsize=(8, 4.5), layout="constrained")
@@ -23,14 +23,18 @@ def draw(figure: Figure, arrays: Mapping[str, np.ndarray], errors: Mapping[str, 
     x, curves = arrays[figure.x.array], [curve for curve in figure.curves if curve.array in arrays]
     breaks: Any = np.flatnonzero(np.diff(x) < 1e-9) + 1 if figure.ticks else []
     error = (errors or {}).get(figure.error or "", 0.0)
-    for place, curve in enumerate(curves):
+    parts = [part for curve in curves for part in curve.parts(arrays)]
+    for place, (label, values) in enumerate(parts):
         colour = COLOURS[place % len(COLOURS)]
         style = {"color": colour, "linewidth": 1.2, "marker": "o" * figure.points}
+        style["linestyle"] = "--" if place // len(COLOURS) % 2 else "-"
+        if figure.magnifies and values.max() > 0 and (factor := int(parts[0][1].max() / values.max())) > 1:
+            label, values = f"{label}, × {factor}", factor * values
         for segment in np.split(np.arange(len(x)), breaks):
-            lines = axes.plot(x[segment], arrays[curve.array][segment], **style)
+            lines = axes.plot(x[segment], values[segment], **style)
             for y in (line.get_ydata() for line in lines if error):
                 axes.fill_between(x[segment], y - error, y + error, color=colour, alpha=0.2, linewidth=0)
-        lines[0].set_label(curve.label)
+        lines[0].set_label(label)
     unit = f" ({curves[0].unit})" if curves[0].unit else ""
     axes.set(ylabel=_capitalized(figure.y_label) + unit, yscale="log" if figure.logarithmic else "linear")
     if error:
@@ -44,7 +48,7 @@ def draw(figure: Figure, arrays: Mapping[str, np.ndarray], errors: Mapping[str, 
         axes.axhline(0, color="0.5", linewidth=0.6)
     else:
         axes.set(xlabel=_capitalized(figure.x.title))
-    if len(curves) > 1:
+    if len(parts) > 1 or curves[0].names:
         axes.legend()
     return image
 

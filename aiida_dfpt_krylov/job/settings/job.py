@@ -18,6 +18,7 @@ from aiida_dfpt_krylov.job.settings.sections import (
     Resources,
     Response,
     Scf,
+    Screening,
     Supercell,
     Sweep,
 )
@@ -75,6 +76,7 @@ class Job(Section):
     accuracy: Accuracy | None = Field(None, exclude_if=sections.is_absent)
     response: Annotated[dict[str, Any], partial(Response)] = {}
     sweep: Sweep | None = None
+    screening: Screening | None = Field(None, exclude_if=sections.is_absent)
     resources: Resources = Field(default_factory=lambda: Resources.parse({}))
 
     @property

@@ -370,6 +370,17 @@ class Sweep(Section):
     protocol: Annotated[list[AnyProtocol], _Filled, _Listed] | None = _axis("protocol")
 
 
+class Screening(Section):
+    """When a crystal is not worth finishing. It is then skipped, with its reason, which is no failure."""
+
+    skip: Annotated[list[Annotated[Literal["metals", "unstable"], any_case("metals", "unstable")]], _Listed] = Field(
+        [], description="`metals`, `unstable` or both: a crystal stops as soon as it is known to be one."
+    )
+    max_cpu_hours: Annotated[Positive, Field(le=1e5)] | None = Field(
+        None, description="For each crystal. It stops once its time so far and the estimate of the rest exceed this."
+    )
+
+
 class Resources(Section):
     """What a step may use. These never change a result."""
 
@@ -380,3 +391,7 @@ class Resources(Section):
     max_wallclock_seconds: Annotated[Positive, Field(le=limits.MAX_COUNT)] | None = Field(
         None, description="A step stops at a checkpoint after this long."
     )
+    max_cpu_seconds: Positive | None = Field(None, exclude_if=is_absent)
+    """What is left of `screening.max_cpu_hours`. A step gives up after that."""
+    stop_if_unstable: bool | None = Field(None, exclude_if=is_absent)
+    """For `screening.skip`: a step with many q gives up at the first that is plainly unstable."""

@@ -13,9 +13,10 @@ from aiida_dfpt_krylov.analysis.paths import BandPath, path_through, standard_pa
 from aiida_dfpt_krylov.analysis.tetrahedra import tetrahedra
 from aiida_dfpt_krylov.engine.basis.kpoints import Mesh
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.properties.projections import AtomicProjections
 from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
-from aiida_dfpt_krylov.engine.scf.resample import levels_at
+from aiida_dfpt_krylov.engine.scf.resample import described_levels_at
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
 from aiida_dfpt_krylov.job.execution.checks import checked_system
@@ -128,9 +129,10 @@ class BandsStep(StepKind):
         state = load_ground_state(self, session, system)
         sampling = self.sampling(request, system)
         points = np.vstack([sampling.path_points, sampling.mesh_points])
-        levels = EV_PER_HARTREE * _levels(session, state, points, self._band_count(request, state))
+        on_path, projections = len(sampling.path_points), AtomicProjections(system.crystal, system.ecut)
+        levels, shares = _levels(session, state, points, self._band_count(request, state), on_path, projections)
+        levels = EV_PER_HARTREE * levels
 
-        on_path = len(sampling.path_points)
         weights = np.concatenate([np.zeros(on_path), np.bincount(sampling.stars) / len(sampling.stars)])
         fermi_level = EV_PER_HARTREE * state.filling.fermi_level
         gaps = electronic.gaps(levels, points, weights, system.crystal.n_electrons)
@@ -138,6 +140,7 @@ class BandsStep(StepKind):
         levels -= results["energy_zero_ev"]
         cells = tetrahedra(self.own(request).dos_kpoints, system.crystal.reciprocal, sampling.stars)
         energies, dos, electrons = electronic.density_of_states(levels[:, on_path:], cells)
+        projected = electronic.projected_density(levels[:, on_path:], shares[:, on_path:], cells, energies)
         if gaps is None:
             if levels[..., -1].min() < 0:
                 raise InputError(f"The highest of {levels.shape[2]} bands is not empty. Raise bands.n_bands.")
@@ -151,10 +154,12 @@ class BandsStep(StepKind):
             "electron_band_tick_labels": np.array(sampling.path.tick_labels()),
             "electron_dos_energies_ev": energies,
             "electron_dos_integral": electrons,
+            "electron_pdos_labels": np.array(projections.labels),
         }
         for spin, suffix in enumerate(["_up", "_down"] if system.n_spins == 2 else [""]):
             session.arrays[f"electron_bands{suffix}_ev"] = levels[spin, :on_path]
             session.arrays[f"electron_dos{suffix}_per_ev"] = dos[spin]
+            session.arrays[f"electron_pdos{suffix}_per_ev"] = projected[spin]
 
     def _band_count(self, request: Request, state: GroundState) -> int:
         """By default, enough to reach about 10 eV above the Fermi level in a dense solid."""
@@ -165,22 +170,31 @@ class BandsStep(StepKind):
         return self.own(request).n_bands or default
 
 
-def _levels(session: Session, state: GroundState, points: np.ndarray, count: int) -> np.ndarray:
-    """[spin, point, band] in Hartree. A checkpoint holds the points that are done."""
+def _levels(
+    session: Session, state: GroundState, points: np.ndarray, count: int, on_path: int, projections: AtomicProjections
+) -> tuple[np.ndarray, np.ndarray]:
+    """[spin, point, band] in Hartree, and their shares [..., channel]. A checkpoint holds the points that are done."""
     problem = signature(session.request, state.system) | {"points": points, "count": json.dumps(count)}
     stored, resumed = session.find_start(problem)
     levels = stored["levels"] if stored and resumed else np.zeros((state.system.n_spins, 0, count))
+    if stored and resumed and "shares" in stored:
+        shares = stored["shares"]
+    else:  # Only the mesh needs them, so a checkpoint without any still serves for the path.
+        levels = levels[:, :on_path]
+        shares = np.zeros((*levels.shape, len(projections.labels)), np.float32)
     hamiltonian, before = state.hamiltonian(), session.earlier.get("hamiltonian_applications", 0)
     while (done := levels.shape[1]) < len(points):
         batch = points[done : done + _POINTS_PER_CHECKPOINT * session.team.size]
-        levels = np.concatenate([levels, levels_at(hamiltonian, batch, count, _RESIDUAL_HA)], axis=1)
+        found = described_levels_at(hamiltonian, batch, count, _RESIDUAL_HA, projections.shares)
+        levels = np.concatenate([levels, found[..., 0]], axis=1)
+        shares = np.concatenate([shares, found[..., 1:]], axis=1, dtype=np.float32)
         # Restarts judge progress by a falling residual, so the share of k-points that is left stands in for one.
         left = session.results["residual"] = 1 - levels.shape[1] / len(points)
         applications = int(before + session.team.sum(hamiltonian.applications))
         session.say(f"bands at {levels.shape[1]} of {len(points)} k-points")
         row = {"iteration": len(session.history) + 1, "residual": left, "hamiltonian_applications": applications}
-        session.record(row, {"levels": levels}, final=not left)
-    return levels
+        session.record(row, {"levels": levels, "shares": shares}, final=not left)
+    return levels, shares
 
 
 def _doubts(request: Request, state: GroundState, gap_is_settled: bool) -> Iterator[Notice]:

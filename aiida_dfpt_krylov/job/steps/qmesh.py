@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from aiida_dfpt_krylov.analysis.phonons.force_constants import plain_instability
 from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.properties.phonons import vibrations
@@ -26,10 +27,11 @@ from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
 from aiida_dfpt_krylov.job.execution.identity import Identity, as_stored
 from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.memory import Footprint
+from aiida_dfpt_krylov.job.execution.outcome import Status
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response import solver_settings
 from aiida_dfpt_krylov.job.execution.response_log import history_row
-from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.session import Session, Stop
 from aiida_dfpt_krylov.job.execution.signature import signature
 from aiida_dfpt_krylov.job.execution.system import exact_wave_vector
 from aiida_dfpt_krylov.job.execution.two_level_cost import TwoLevelSizes
@@ -210,6 +212,10 @@ class _Progress:
             self.changes.append(solved.window_change)
             session.record(last.pop(), self._checkpoint(), number + 1 == len(qpoints), time.monotonic() - started)
             session.save_checkpoint(finished=False)
+            if session.request.resources.stop_if_unstable and number + 1 < len(qpoints):
+                reason = plain_instability(session.request.final_structure(), qpoints, self.constants)
+                if reason := session.team.broadcast(reason):
+                    raise Stop(Status.skipped, reason)
 
     def _checkpoint(self) -> storage.Stored:
         return {name: np.array(getattr(self, name)) for name in ("constants", "corrections", "changes")}

@@ -81,6 +81,18 @@ BANDS = Figure(
     kpoints="electron_band_kpoints",
     y_range=(-15, 12),
 )
+PROJECTED = Figure(
+    "projected_dos",
+    "Projected density of states",
+    Series("electron_dos_energies_ev", "energy", "eV"),
+    tuple(
+        Series(f"electron_pdos{suffix}_per_ev", label * bool(suffix), "states/eV", "electron_pdos_labels")
+        for suffix, label in _SPINS.items()
+    ),
+    "density of states",
+    saved=True,
+    note="On the free atoms' orbitals, summed over the atoms of each element. Zero is as for the bands.",
+)
 
 
 class BandsTask(Task[Step]):
@@ -91,7 +103,7 @@ class BandsTask(Task[Step]):
         "path_spacing_per_angstrom": ProtocolValue("`bands.path_spacing_per_angstrom`", 0.08, 0.04, 0.02),
         "dos_spacing_per_angstrom": ProtocolValue("Largest step of `bands.dos_kpoints`", 0.25, 0.15, 0.1),
     }
-    outputs = (RESULTS, BANDS)
+    outputs = (RESULTS, BANDS, PROJECTED)
 
     def keeps_cell(self, job: Job) -> bool:
         return any(getattr(self.own(job), key, None) for key in ("path", "dos_kpoints", "n_bands"))

@@ -63,6 +63,12 @@ RESULTS = QuantityGroup(
             headline=True,
             column="Raman peak",
         ),
+        Quantity(
+            "raman_strongest_line_label",
+            "symmetry of the strongest line",
+            "Mulliken's symbol of the transverse modes that scatter most.",
+            headline=True,
+        ),
         Quantity("point_group", "point group", "Whose representations label the modes.", headline=True),
         Quantity("gamma_labels", "symmetry", "Mulliken's symbol of each of `gamma_frequencies_thz`.", axes=_MODE),
         Quantity(
@@ -135,6 +141,7 @@ INFRARED_SPECTRUM = Figure(
     (Series("infrared_absorption", "Im ε, at the TO modes"), Series("infrared_loss", "Im(-1/ε), at the LO modes")),
     "mean over all directions",
     saved=True,
+    magnifies=True,
 )
 
 

@@ -5,6 +5,7 @@ of a run only when it is opened, which keeps a page of thousands of runs quick.
 """
 
 import json
+import re
 from base64 import b64encode
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -58,7 +59,7 @@ def as_html(runs: Sequence[Run], keys: Sequence[str] = ()) -> str:
     data, arrays = page_data(runs)
     script = '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["heading"] = _heading
+    environment.filters |= {"heading": _heading, "with_code": _with_code}
     return environment.from_string(_asset("page.html")).render(
         version=__version__,
         style=Markup(_asset("page.css")),
@@ -72,6 +73,7 @@ def as_html(runs: Sequence[Run], keys: Sequence[str] = ()) -> str:
         total=_tally(runs),
         campaigns=[(campaign, _tally(members)) for campaign, members in campaigns.items()],
         failures=[run for run in runs if run.error],
+        skipped=[run for run in runs if run.status == "skipped"],
         warnings=runs_by_warning(runs),
         tables=tables,
         comparisons=comparisons,
@@ -88,6 +90,12 @@ def _heading(title: str) -> str:
     """A column's title, which may break before its unit but not within that or within a short name."""
     name, bracket, unit = title.partition(" (")
     return (name.replace(" ", "\xa0") if len(name) <= 10 else name) + bracket + unit.replace(" ", "\xa0")
+
+
+def _with_code(text: str) -> Markup:
+    """A message, with what it quotes in backticks set as code."""
+    parts = enumerate(re.split("`([^`]+)`", text))
+    return Markup().join(Markup("<code>{}</code>").format(part) if place % 2 else part for place, part in parts)
 
 
 def _equation(run: Run) -> str:

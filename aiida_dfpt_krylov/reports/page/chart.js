@@ -175,10 +175,10 @@ function chart(title, whole, { note, wide, controls } = {}) {
     return Object.assign(drawing, { curves: areas.flatMap((area) => area.curves) });
   };
   const named = [...plot.series, ...(beside?.series ?? [])].filter((one) => one.name && !one.unlisted);
-  const colours = new Map(named.map((one) => [one.name, one.colour]));
+  const colours = new Map(named.map((one) => [one.name, [one.name, one.colour, named.every((other) => other.name !== one.name || other.dashed)]]));
   const needsLegend = new Set(whole.series.map((one) => one.name)).size > 1;
   const columns = () => [plot, beside].filter(Boolean).flatMap(columnsOf);
-  const element = figure(title, { draw, columns, wide, note, controls, legend: needsLegend ? [...colours] : [] });
+  const element = figure(title, { draw, columns, wide, note, controls, legend: needsLegend ? [...colours.values()] : [] });
   addReadout(element.querySelector(".canvas"), title);
   return element;
 }

@@ -11,10 +11,12 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from ase.data.colors import jmol_colors
 
 from aiida_dfpt_krylov.analysis.comparison import force_response
+from aiida_dfpt_krylov.reports.columns import titles
 from aiida_dfpt_krylov.reports.comparisons import solver_name
 from aiida_dfpt_krylov.reports.convergence import convergence_studies
 from aiida_dfpt_krylov.reports.declarations import (
     all_quantities,
+    choices_of,
     figures_of,
     other_quantities,
     own_quantities,
@@ -51,18 +53,26 @@ _QUANTITY_FIELDS = (
 
 def page_data(runs: Sequence[Run]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     """What the page reads as it opens; and by UUID what it reads only when it shows that run."""
-    arrays, left_out = _arrays(runs)
-    summaries = [_summary(run) | ({"leftOut": True} if run in left_out else {}) for run in runs]
-    tasks = {run.task for run in runs}
+    replaced = {old.uuid: old for run in runs if (old := run.replaces)}
+    earlier = [replaced[uuid] for uuid in sorted(replaced.keys() - {run.uuid for run in runs})]
+    everything = [*runs, *earlier]
+    arrays, left_out = _arrays(everything)
+    summaries = [_summary(run) | ({"leftOut": True} if run in left_out else {}) for run in everything]
+    tasks = {run.task for run in everything}
     records: list[Any] = [summary["record"] for summary in summaries]
     keys = dict.fromkeys(key for record in records for key, value in record.items() if _can_be_compared(value))
     report = {
-        "runs": summaries,
+        "runs": summaries[: len(runs)],
+        "replaced": summaries[len(runs) :],
+        "titles": titles(),
+        "choices": {key: choices for key in keys if (choices := choices_of(key))},
         "keys": list(keys),
         "studies": convergence_studies(runs),
         "traits": TRAITS,
         "symbols": chemical_symbols[1:],
-        "elements": {symbol: _appearance(symbol) for symbol in sorted({one for run in runs for one in run.symbols})},
+        "elements": {
+            symbol: _appearance(symbol) for symbol in sorted({one for run in everything for one in run.symbols})
+        },
         "quantities": {
             key: {name: getattr(quantity, name) for name in _QUANTITY_FIELDS}
             for key, quantity in all_quantities().items()

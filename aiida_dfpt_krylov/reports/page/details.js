@@ -16,7 +16,7 @@ function headlineTiles(run) {
   const tile = (quantity) =>
     html(
       "div",
-      { title: `${quantity.key}: ${quantity.meaning}` },
+      { title: `${quantity.key}: ${quantity.meaning.replaceAll("`", "")}` },
       html("dt", {}, quantity.label),
       html("dd", { class: run.record[quantity.key] === false && quantity.verdict ? "no" : null }, quantityText(quantity, run.record), " ", html("small", {}, shownUnit(quantity.unit).unit)),
     );
@@ -45,6 +45,16 @@ function statusBadge({ record: { status }, cautions }) {
   return html("span", { class: `status ${status}${cautions.length ? " warned" : ""}` }, [status, ...cautions].join(", "));
 }
 
+function linkToRun(pk) {
+  const other = [...runsByUuid.values()].find((run) => run.record.pk === pk);
+  return other ? html("a", { href: `#${other.record.uuid}` }, `run ${pk}`) : `run ${pk}`;
+}
+
+function entryTable({ record }) {
+  const rows = Object.entries(record).filter(([key]) => key.startsWith("entry.")).map(([key, value]) => [key.slice(6), value]);
+  return tableFigure("From the structure's database", null, rows, { format: ".8g" });
+}
+
 function runDetails(run) {
   const { record } = run;
   const { slice } = arraysOf(run);
@@ -54,24 +64,28 @@ function runDetails(run) {
   const onRequest = (summary, figures) =>
     figures.some(Boolean) && html("details", {}, html("summary", {}, summary), html("div", { class: "tables" }, figures));
   const notes = [
-    record.error && html("p", { class: "note error" }, record.error),
-    record.status === "running" && html("p", { class: "note" }, "This run had not finished when the page was made."),
+    record.error && html("p", { class: "note error" }, withCode(record.error)),
+    record.skipped && html("p", { class: "note" }, `Skipped: ${record.skipped}.`),
+    record.status === "running" && html("p", { class: "note" }, `This run had not finished when the page was made${record.step ? `; it was at ${record.step}` : ""}.`),
+    record.same_as && html("p", { class: "note" }, `This is the same crystal as ${record.same_as}. It was computed once, and the results are in the cell of that one.`),
+    record.replaces && html("p", { class: "note" }, "This run was launched in place of ", linkToRun(record.replaces), "."),
+    record.replaced_by && html("p", { class: "note" }, "This run was replaced by ", linkToRun(record.replaced_by), "."),
     !record.converged && record.energy_ha != null && html("p", { class: "note" }, "The numbers below are from where the run stopped. They are not answers."),
-    record.warnings.map((text) => html("p", { class: "note" }, text)),
+    record.warnings.map((text) => html("p", { class: "note" }, withCode(text))),
     run.leftOut && html("p", { class: "note" }, `This page is too large to hold all figures of its older runs. For this one: aiida-dfpt-krylov report ${record.pk} --output run.html`),
   ];
   return [
     html(
       "div",
       { class: "heading" },
-      html("h2", { tabindex: -1 }, `${run.name} · ${record.task}`),
+      html("h2", { tabindex: -1 }, [run.name, record.task, run.solver].filter(Boolean).join(" · ")),
       statusBadge(run),
       html("span", { class: "faint" }, `pk ${record.pk} · `, html("code", {}, record.uuid)),
     ),
     notes,
     headlineTiles(run),
     html("div", { class: "figures" }, plots),
-    html("div", { class: "tables" }, crystalFigure(run), tables, leading),
+    html("div", { class: "tables" }, crystalFigure(run), tables, leading, entryTable(run)),
     onRequest("More results", [otherNumbers(run), ...further]),
     onRequest("Raw keys, settings and nodes", rawListings(run)),
   ];

@@ -25,6 +25,11 @@ function menu(label, options, chosen, onchange) {
   return html("label", {}, label, " ", select);
 }
 
+// A message, with what it quotes in backticks set as code.
+function withCode(text) {
+  return text.split(/`([^`]+)`/).map((part, index) => (index % 2 ? html("code", {}, part) : part));
+}
+
 function capitalised(text) {
   return text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
 }
@@ -35,11 +40,11 @@ function figure(title, { draw, columns, wide = false, legend = [], note, control
   const canvas = Object.assign(html("div", { class: "canvas" }), { draw });
   const image = () => standaloneImage({ title, draw, columns, legend, note });
   const caption = captionWithButtons(title, {
-    SVG: () => download(title, "svg", image()),
-    PNG: async () => download(title, "png", await asPng(image())),
-    CSV: () => download(title, "csv", csvOfColumns(columns())),
+    SVG: () => download(fileTitle(canvas, title), "svg", image()),
+    PNG: async () => download(fileTitle(canvas, title), "png", await asPng(image())),
+    CSV: () => download(fileTitle(canvas, title), "csv", csvOfColumns(columns())),
   });
-  const entries = legend.map(([name, colour]) => html("span", {}, html("i", { style: `color: ${colour}` }), name));
+  const entries = legend.map(([name, colour, dashed]) => html("span", {}, html("i", { class: dashed ? "dashed" : null, style: `color: ${colour}` }), name));
   return html(
     "figure",
     { class: wide ? "wide" : null, "aria-label": title },

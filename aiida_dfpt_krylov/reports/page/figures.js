@@ -12,17 +12,20 @@ function plotOf(declared, arrays, record = {}) {
   if (!(declared.x.array in arrays) || !present.length) return null;
   const [xs] = curvesOf(declared.x);
   const error = record[`errors.${declared.error}`] * shownUnit(present[0].unit).factor || null;
-  const series = present.flatMap((curve, index) =>
+  const named = present.flatMap((curve) => arrays[curve.names]?.map((name) => [name, curve.label].filter(Boolean).join(", ")) ?? []);
+  let series = present.flatMap((curve, index) =>
     curvesOf(curve).map((y, place, all) => ({
       x: xs,
       y,
-      name: curve.label,
-      part: all.length > 1 && `${declared.ticks ? "band" : "curve"} ${place + 1}`,
-      colour: seriesColour(index),
+      name: named[index * all.length + place] ?? curve.label,
+      part: !curve.names && all.length > 1 && `${declared.ticks ? "band" : "curve"} ${place + 1}`,
+      colour: seriesColour(curve.names ? place : index),
+      dashed: Boolean(curve.names) && (index > 0 || place >= 7),
       dots: declared.points,
       yErrors: error && y.map(() => error),
     })),
   );
+  if (declared.magnifies) series = series.map((one) => magnified(one, series[0]));
   const stored = present[0].unit;
   const x = { label: declared.x.label, unit: shownUnit(declared.x.unit).unit, integer: xs.every(Number.isInteger) };
   const y = { label: declared.y_label.replace(` (${stored})`, ""), unit: shownUnit(stored).unit, log: declared.logarithmic };
@@ -35,6 +38,11 @@ function plotOf(declared, arrays, record = {}) {
   const plot = { x: { ...x, ticks, range: [xs[0], xs.at(-1)] }, y: { ...y, range }, series };
   const density = declared.beside && plotOf(declared.beside, arrays);
   return { ...plot, level: range[0] < 0 && range[1] > 0 ? { value: 0 } : null, beside: density && onItsSide(density, range) };
+}
+
+function magnified(one, first) {
+  const factor = Math.trunc(extent(first.y)[1] / extent(one.y)[1]);
+  return Number.isFinite(factor) && factor > 1 ? { ...one, name: `${one.name}, × ${factor}`, y: one.y.map((value) => value * factor) } : one;
 }
 
 function onItsSide({ x, y, series }, range) {

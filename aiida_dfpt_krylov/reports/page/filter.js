@@ -15,11 +15,11 @@ class FilterError extends Error {}
 // The key that a name stands for, and the factor from its stored unit to the one that the user has in mind: the
 // stored one for a full key, and the shown one for a column's title or a part of a key.
 function keyNamed(name) {
-  if (report.keys.includes(name)) return { key: name, factor: 1 };
-  const lower = name.toLowerCase();
-  const asTyped = (title) => title?.normalize("NFKC").replaceAll(" ", "").toLowerCase(); // ε0 stands for ε₀
-  const titled = report.keys.filter((key) => asTyped(report.quantities[key]?.column) === asTyped(name));
-  const keys = titled.length ? titled : report.keys.filter((key) => key.includes(lower));
+  const whole = [name, `entry.${name.replace(/^_+/, "")}`].find((key) => report.keys.includes(key));
+  const asTyped = (title) => title.normalize("NFKC").replace(/\s|\(.*/g, "").toLowerCase(); // ε0 stands for ε₀
+  const titled = Object.entries(report.titles).filter(([title, key]) => asTyped(title) === asTyped(name) && report.keys.includes(key));
+  if (whole === name || (whole && !titled.length)) return { key: whole, factor: 1 };
+  const keys = titled.length ? titled.map(([, key]) => key) : report.keys.filter((key) => key.toLowerCase().includes(name.toLowerCase()));
   if (keys.length === 1) return { key: keys[0], factor: shownUnit(report.quantities[keys[0]]?.unit).factor };
   throw new FilterError(keys.length ? `“${name}” could be ${keys.slice(0, 6).join(", ")}.` : `No run has a value called “${name}”.`);
 }
@@ -32,7 +32,14 @@ function comparison(name, operator, text) {
     return (run) => tests.every((test) => test(run));
   }
   const number = text === "" ? NaN : Number(text);
-  if (operator in MIRRORED && Number.isNaN(number)) throw new FilterError(`“${name} ${operator}” needs a number.`);
+  const kinds = new Set(report.runs.filter(({ record }) => record[key] != null).map(({ record }) => typeof record[key]));
+  const isNumeric = kinds.has("number") && kinds.size === 1;
+  if ((operator in MIRRORED || isNumeric) && Number.isNaN(number)) throw new FilterError(`“${name} ${operator}” needs a number, with no unit.`);
+  if (operator in MIRRORED && !kinds.has("number")) throw new FilterError(`“${name}” is no number; compare it with = or !=.`);
+  const choices = kinds.has("boolean") && kinds.size === 1 ? ["yes", "no", "true", "false"] : report.choices[key];
+  if (text === "" || (choices && !choices.some((word) => word.toLowerCase() === text.toLowerCase()))) {
+    throw new FilterError(`“${name} ${operator}” needs ${choices ? `one of ${choices.join(", ")}` : "a value"}.`);
+  }
   const wanted = { true: "yes", false: "no" }[text.toLowerCase()] ?? text.toLowerCase();
   return ({ record }) => {
     const value = record[key];
@@ -48,12 +55,16 @@ function wordTest(word) {
   const lower = word.toLowerCase();
   if (report.traits.includes(lower)) return (run) => run.traits.includes(lower);
   if (report.symbols.includes(word)) return (run) => run.symbols.includes(word);
-  return (run) => {
+  const test = (run) => {
     const { label, formula, task, strategy, pk, uuid } = run.record;
     run.words ??= [run.name, task, run.solver && strategy, pk].filter(Boolean).join(" ").toLowerCase().split(/[^\p{L}\p{N}]+/u);
     const starts = [label, formula, word.length >= 4 && uuid];
-    return run.record[word] === true || run.words.includes(lower) || starts.some((text) => text && text.toLowerCase().startsWith(lower));
+    const isSet = run.record[word] === true || run.record[`entry.${word}`] === true;
+    return isSet || run.words.includes(lower) || starts.some((text) => text && text.toLowerCase().startsWith(lower));
   };
+  const isFlag = report.runs.some(({ record }) => record[word] === false || record[`entry.${word}`] === false);
+  if (!isFlag && !report.runs.some(test)) throw new FilterError(`“${word}” is no condition, and is in no run's name.`);
+  return test;
 }
 
 function termTest(term) {
@@ -66,11 +77,20 @@ function termTest(term) {
   return (run) => tests.every((test) => test(run));
 }
 
+// A column's title beside an operator may be written as it stands, with its spaces and its unit.
+function withTitlesAsWords(text) {
+  const written = Object.keys(report.titles).sort((a, b) => b.length - a.length).map((title) => title.replace(/[^\p{L}\p{N} ]/gu, (sign) => `\\u{${sign.codePointAt(0).toString(16)}}`));
+  const title = new RegExp(`("[^"]*"|'[^']*')|(?<![^\\s,<>=])(${written.join("|")})(\\s*\\((?:[^()]|\\([^()]*\\))*\\))?(?=\\s*(<|>|!?=))`, "giu");
+  const plain = text.replaceAll("\xa0", " ").replace(title, (_, quoted, name) => quoted ?? name.replaceAll(" ", ""));
+  if (/[()]/.test(plain.replace(/"[^"]*"|'[^']*'/g, ""))) throw new FilterError("The filter knows no brackets; `or` starts an alternative.");
+  return plain;
+}
+
 // A function that tells whether a run passes. Terms must all hold, `not` negates one, and `or` starts an alternative.
 function parseFilter(text) {
   const alternatives = [[]];
   let negated = false;
-  for (const term of text.replace(/\s*(<=|>=|!=|==?|<|>|\.\.)\s*/g, "$1").match(/(?:"[^"]*"|'[^']*'|[^\s,])+/g) ?? []) {
+  for (const term of withTitlesAsWords(text).replace(/\s*(<=|>=|!=|==?|<|>|\.\.)\s*/g, "$1").match(/(?:"[^"]*"|'[^']*'|[^\s,])+/g) ?? []) {
     const lower = term.toLowerCase();
     if (lower === "or") alternatives.push([]);
     else if (lower === "not") negated = !negated;
@@ -81,5 +101,8 @@ function parseFilter(text) {
     }
   }
   const given = alternatives.filter((tests) => tests.length);
+  if (negated || /(^|\s)and\s*$/i.test(text) || (alternatives.length > 1 && given.length < alternatives.length)) {
+    throw new FilterError("The condition is incomplete.");
+  }
   return (run) => !given.length || given.some((tests) => tests.every((test) => test(run)));
 }

@@ -1,6 +1,7 @@
 // Reads values off a chart with the mouse, a finger or the keys.
 
 const SNAP_PIXELS = 6;
+const REST_MS = 150;
 
 function pointText({ plot: { x, y, sideways }, series, index }) {
   const reading = (axis, values, errors) =>
@@ -75,12 +76,19 @@ function addReadout(canvas, title) {
     fill(output, {}, [pointText(point), run && [" · ", html("a", { href: `#${run.record.uuid}` }, "open")]]);
   }
 
+  let resting;
+
+  // On its way to the link in the read-out, the pointer crosses the plot. So a run is given up only for another
+  // point that the pointer comes to rest on.
   function follow(event) {
     const frame = drawing().getBoundingClientRect();
     const [left, top] = [event.clientX - frame.left, event.clientY - frame.top];
-    show(pointNear(drawing().curves, left, top));
-    const leads = runOf(current) && Math.hypot(current.left - left, current.top - top) < 2 * SNAP_PIXELS;
-    canvas.classList.toggle("leads", Boolean(leads));
+    const point = pointNear(drawing().curves, left, top);
+    const leads = Boolean(runOf(point)) && Math.hypot(point.left - left, point.top - top) < 2 * SNAP_PIXELS;
+    canvas.classList.toggle("leads", leads);
+    clearTimeout(resting);
+    if (event.type === "pointerdown" || !runOf(current) || runOf(point) === runOf(current)) show(point);
+    else if (leads) resting = setTimeout(() => show(point), REST_MS);
   }
 
   let pointerType;
@@ -89,6 +97,7 @@ function addReadout(canvas, title) {
   canvas.before(output);
   fill(canvas, { tabindex: 0, role: "application", "aria-label": `${title}. The arrow keys read values.` }, []);
   canvas.onpointermove = follow;
+  canvas.onpointerleave = () => clearTimeout(resting);
   canvas.onpointerdown = (event) => {
     pointerType = event.pointerType;
     follow(event);

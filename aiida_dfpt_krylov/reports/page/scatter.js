@@ -6,17 +6,18 @@ class Scatter {
     const converged = report.runs.filter((run) => run.record.converged);
     const valuesOf = (key) => converged.map((run) => run.record[key]).filter((value) => typeof value === "number");
     const shown = [...document.querySelectorAll("#runs th")].map((header) => header.dataset.key);
-    const keys = [...new Set([...shown, ...report.keys])].filter((key) => key !== "pk" && valuesOf(key).length > 1);
-    const varying = keys.filter((key) => new Set(valuesOf(key).map((value) => formatAs(value, report.quantities[key]?.format))).size > 1);
+    const keys = [...new Set([...shown, ...report.keys])].filter((key) => !["pk", "replaces", "replaced_by"].includes(key) && valuesOf(key).length > 1);
+    const varying = keys.filter((key) => new Set(extent(valuesOf(key)).map((value) => formatAs(value, report.quantities[key]?.format))).size > 1);
     this.keys = [...new Set([...varying, ...keys])];
     this.axes = [{ name: "x", index: 0, log: false }, { name: "y", index: 1, log: false }];
+    remembered("scatter")?.forEach(({ key, log }, axis) => this.keys.includes(key) && Object.assign(this.axes[axis], { index: this.keys.indexOf(key), log }));
     container.closest("section").hidden = varying.length === 0;
     this.makeMenus();
   }
 
   axis({ index, log }) {
     const key = this.keys[index];
-    const { label = key, unit } = report.quantities[key] ?? {};
+    const { label = key.replace(/^entry\./, ""), unit } = report.quantities[key] ?? {};
     return { key, label, log, unit: shownUnit(unit).unit };
   }
 
@@ -26,6 +27,7 @@ class Scatter {
     const controls = this.axes.map((axis) => {
       const change = (changes) => {
         Object.assign(axis, changes);
+        remembered("scatter", this.axes.map((one) => this.axis(one)));
         this.draw();
       };
       const box = html("input", { type: "checkbox", checked: axis.log ? "" : null, onchange: () => change({ log: box.checked }) });

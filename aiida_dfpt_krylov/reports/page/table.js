@@ -16,8 +16,9 @@ function sortRows(rows, column, sign) {
 }
 
 class PagedTable {
-  constructor(element) {
+  constructor(element, name) {
     this.element = element;
+    this.name = name;
     this.headers = [...element.tHead.rows[0].cells];
     this.rows = this.matching = [...element.tBodies[0].rows];
     this.pageRows = Number(element.dataset.pageRows ?? Infinity);
@@ -30,7 +31,9 @@ class PagedTable {
     if (element.classList.contains("sortable")) {
       this.headers.forEach((header, column) => header.replaceChildren(html("button", { onclick: () => this.sort(column) }, header.textContent)));
     }
-    this.show(0);
+    this.stored = remembered(name) ?? {};
+    if (this.headers[this.stored.column]) this.order(this.stored.column, this.stored.descending);
+    this.show(this.stored.first ?? 0);
   }
 
   // The runs that pass the filter, in the order shown.
@@ -38,24 +41,31 @@ class PagedTable {
     return this.matching.map((row) => runsByUuid.get(row.dataset.uuid));
   }
 
-  filter(passes) {
+  filter(passes, first = 0) {
     this.passes = passes;
     this.matching = this.rows.filter((row) => passes(runsByUuid.get(row.dataset.uuid)));
-    this.show(0);
+    this.show(first);
   }
 
   sort(column) {
-    const descending = this.headers[column].getAttribute("aria-sort") === "ascending";
-    this.headers.forEach((header) => header.removeAttribute("aria-sort"));
-    this.headers[column].setAttribute("aria-sort", descending ? "descending" : "ascending");
-    this.rows = sortRows(this.rows, column, descending ? -1 : 1);
+    this.order(column, this.headers[column].getAttribute("aria-sort") === "ascending");
     this.filter(this.passes);
   }
 
+  order(column, descending) {
+    Object.assign(this.stored, { column, descending });
+    this.headers.forEach((header) => header.removeAttribute("aria-sort"));
+    this.headers[column].setAttribute("aria-sort", descending ? "descending" : "ascending");
+    this.rows = this.matching = sortRows(this.rows, column, descending ? -1 : 1);
+  }
+
   show(first = this.first, count = this.pageRows) {
-    this.first = first;
+    if (first >= this.matching.length) first = 0;
+    this.first = this.stored.first = first;
+    remembered(this.name, this.stored);
     const shown = this.matching.slice(first, first + count);
-    this.element.tBodies[0].replaceChildren(...shown);
+    this.element.tBodies[0].replaceChildren();
+    shown.forEach((row) => this.element.tBodies[0].append(row));
     this.showFrequencies(shown);
     this.pager.hidden = this.matching.length <= this.pageRows;
     this.count.textContent = `${first + 1}–${first + shown.length} of ${formatNumber(this.matching.length)}`;

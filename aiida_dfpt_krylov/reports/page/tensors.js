@@ -1,6 +1,6 @@
 // Tables of the results that are arrays, labelled from their declarations (job/results/quantities.py).
 
-const DIRECTIONS = { 3: ["x", "y", "z"], 6: ["xx", "yy", "zz", "yz", "xz", "xy"] };
+const DIRECTIONS = { 3: ["x", "y", "z"], 6: ["1 (xx)", "2 (yy)", "3 (zz)", "4 (yz)", "5 (xz)", "6 (xy)"] };
 const COUNTING_AXES = ["atom", "site", "spin", "q", "mode", "branch", "band", "volume"];
 
 // Each row starts with its label. `format` is a specification, or a function that gives one for a row and a column.
@@ -21,9 +21,9 @@ function tableFigure(title, head, rows, { format = "", note } = {}) {
   return html(
     "figure",
     { "aria-label": title },
-    captionWithButtons(title, { CSV: () => download(title, "csv", csvOfRows(head ? [head, ...rows] : rows)) }),
+    captionWithButtons(title, { CSV: () => download(fileTitle(table, title), "csv", csvOfRows(head ? [head, ...rows] : rows)) }),
     html("div", { class: "scroll", tabindex: 0 }, table),
-    note && html("p", {}, note),
+    note && html("p", {}, withCode(note)),
   );
 }
 
@@ -48,7 +48,7 @@ function axisLabels(axis, size, run) {
 // The components that an index runs over, or undefined for one that only counts.
 function directionsOf(axis, size) {
   if (!axis || COUNTING_AXES.includes(axis)) return undefined;
-  return ["in-plane stress", "in-plane strain"].includes(axis) && size === 3 ? ["xx", "yy", "xy"] : DIRECTIONS[size];
+  return ["in-plane stress", "in-plane strain"].includes(axis) && size === 3 ? ["1 (xx)", "2 (yy)", "6 (xy)"] : DIRECTIONS[size];
 }
 
 // The format that suits a quantity after its change of unit.
@@ -105,7 +105,7 @@ function arrayTable(quantity, run) {
   const across = axes.at(-1);
   const directions = across && across !== "direction" && directionsOf(across, shape.at(-1));
   const head = directions ? [`${across}\u00a0→`, ...directions] : ["", ...labels.at(-1)];
-  return tableFigure(title, head, rowsOf(value, 0, []), { format, note: quantity.meaning.replaceAll("`", "") });
+  return tableFigure(title, head, rowsOf(value, 0, []), { format, note: quantity.meaning });
 }
 
 // One row for each mode at Gamma. In a polar crystal the macroscopic field of a longitudinal mode raises its frequency.
