@@ -53,6 +53,7 @@ CALIBRATION = {
     "MgO": bulk("MgO", "rocksalt", a=4.21),
     "NaCl": bulk("NaCl", "rocksalt", a=5.6),
     "CaF2": bulk("CaF2", "fluorite", a=5.41),
+    "SiC": bulk("SiC", "zincblende", a=4.36),
     "Al": bulk("Al", a=4.01),
     "Nb": bulk("Nb", a=3.27),
     "Cu": bulk("Cu", a=3.56),
@@ -61,7 +62,7 @@ CALIBRATION = {
 }
 """The estimator's factors were set with these in view."""
 HELD_OUT = {
-    "SiC": bulk("SiC", "zincblende", a=4.36),
+    "BN": bulk("BN", "zincblende", a=3.61),
     "GaP": bulk("GaP", "zincblende", a=5.44),
     "LiF": bulk("LiF", "rocksalt", a=4.0),
     "CaS": bulk("CaS", "rocksalt", a=5.63),
@@ -71,9 +72,10 @@ HELD_OUT = {
     "KTaO3": perovskite("KTaO3", 3.99),
     "LaAlO3": perovskite("LaAlO3", 3.78),
     "SrHfO3": perovskite("SrHfO3", 4.1),
+    "BP": bulk("BP", "zincblende", a=4.52),
 }
 """These were run after that."""
-WITH_ELASTIC = {"Si", "NaCl", "Al", "SiC", "CaS", "Li"}
+WITH_ELASTIC = {"Si", "NaCl", "Al", "SiC", "BN", "CaS", "Li"}
 
 
 def plain_run(atoms: Atoms, task: str, folder: Path):

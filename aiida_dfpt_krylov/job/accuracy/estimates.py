@@ -22,6 +22,8 @@ _EPSILON_PER_SQUARED_RESIDUAL = 0.2
 _STIFFNESS_PER_SPRINGS = 3.0
 _STIFFNESS_PER_NOISE = 1.5
 _STIFFNESS_PER_MISSING_ENERGY = 15.0
+_STIFFNESS_RIPPLE = 0.006
+"""Two derivatives by strain feel the plane waves at the cutoff even where the energy no longer does."""
 
 
 def totals(parts: Parts) -> dict[str, float]:
@@ -128,12 +130,13 @@ class _Estimator:
         assert request.response is not None
         volume = abs(np.linalg.det(request.final_structure().cell_bohr))
         missing = GPA_PER_HARTREE_PER_BOHR3 * self.sources.missing_energies_ha(request).sum() / volume
+        ripple = _STIFFNESS_RIPPLE / self.sources.share_of_the_usual_cutoff(request) ** 2
         k_mesh = _STIFFNESS_PER_SPRINGS * self.sources.k_mesh_share(self.scf)
         if self.scf.results["is_metal"]:
             k_mesh = max(k_mesh / 3, _STIFFNESS_PER_NOISE * self.strain.arrays["fermi_surface_noise"][0])
         parts = {
             "k_mesh": k_mesh,
-            "cutoff": _STIFFNESS_PER_MISSING_ENERGY * missing / clamped,
+            "cutoff": max(_STIFFNESS_PER_MISSING_ENERGY * missing / clamped, ripple),
             "solver": request.response.tolerance**2,
         }
         relaxed, unrelaxed = (

@@ -12,7 +12,7 @@ from aiida_dfpt_krylov.job.protocol.meshes import found_direct_gap_ha, has_free_
 from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, supercell_vectors
 from aiida_dfpt_krylov.job.protocol.superlattices import range_of, supercell_lattice
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
-from aiida_dfpt_krylov.job.pseudos.cutoffs import missing_energy_ha
+from aiida_dfpt_krylov.job.pseudos.cutoffs import missing_energy_ha, recommended_cutoff_ha
 from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
@@ -82,6 +82,12 @@ def missing_energies_ha(request: Request, share: float = 1.0) -> np.ndarray:
     """What this share of the cutoff leaves out of each atom's energy, as a free pseudo-atom has it."""
     pseudos, cutoff = request.model.pseudos, share * request.basis.ecut_ha
     return np.array([missing_energy_ha(name, pseudos[name], cutoff) for name in request.final_structure().symbols])
+
+
+def share_of_the_usual_cutoff(request: Request) -> float:
+    """The cutoff over the one that the hardest pseudo-atom needs for `balanced`."""
+    needs = (recommended_cutoff_ha(element, source, "balanced") for element, source in request.model.pseudos.items())
+    return request.basis.ecut_ha / max(need or request.basis.ecut_ha for need in needs)
 
 
 def cutoff_errors(modes: Modes, request: Request, on_stated_mesh: bool) -> np.ndarray:
