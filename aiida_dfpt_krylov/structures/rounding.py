@@ -15,12 +15,12 @@ MAX_IMAGES = 200_000
 """The limit on operations times atoms. A larger structure keeps its rounding, which only costs speed."""
 
 
-class _Symmetric(NamedTuple):
+class Symmetric(NamedTuple):
     cell: np.ndarray
     scaled: np.ndarray
     rotations: np.ndarray
 
-    def extends(self, other: "_Symmetric") -> bool:
+    def extends(self, other: "Symmetric") -> bool:
         """Whether this has all the rotations of the other, and more operations."""
         own = {rotation.tobytes() for rotation in self.rotations}
         return len(self.rotations) > len(other.rotations) and all(turn.tobytes() in own for turn in other.rotations)
@@ -48,7 +48,7 @@ def restore_rounded(structure: Structure) -> Structure:
     exact = exact_thirds(written)
     is_sixth = np.round(exact * 12) % 2 == 0
     trials = [written, *(np.where(mask, exact, written) for mask in (is_sixth & [True, True, False], is_sixth)), exact]
-    best = _Symmetric(cell, written, np.empty((0, 3, 3), dtype=int))
+    best = Symmetric(cell, written, np.empty((0, 3, 3), dtype=int))
     for scaled in {trial.tobytes(): trial for trial in trials}.values():
         for search in (3e-4, MIN_ROUNDING_ANGSTROM):
             found = _symmetrized(cell, scaled, atom_kinds(structure), search)
@@ -88,8 +88,8 @@ def _last_digit(values: np.ndarray) -> float:
     return next((10.0**-digits for digits in range(4, 7) if abs(values - values.round(digits)).max() < 1e-11), 0.0)
 
 
-def _symmetrized(cell: np.ndarray, scaled: np.ndarray, kinds: list[int], tolerance: float) -> _Symmetric | None:
-    """The mean of the structure's images under its approximate space group, in the same orientation."""
+def mean_of_images(cell: np.ndarray, scaled: np.ndarray, kinds: list[int], tolerance: float) -> Symmetric | None:
+    """The mean of the structure's images under its approximate space group, with the same orientation and centroid."""
     from scipy.spatial import KDTree
 
     rotations, translations = space_group(cell, scaled, kinds, tolerance)
@@ -102,11 +102,16 @@ def _symmetrized(cell: np.ndarray, scaled: np.ndarray, kinds: list[int], toleran
     # Keeping the centroid fixed removes the noise of the translations, so the operations form an exact group.
     shifts = np.zeros_like(scaled)
     np.add.at(shifts, partners, (misses - misses.mean(axis=1, keepdims=True)) / len(rotations))
-    symmetric = scaled + shifts
-    # Put the origin back on its special position, as the FFT grid is symmetric only about such a point.
-    offsets = symmetric - np.round(symmetric * 24) / 24
+    return Symmetric(symmetric_cell(cell, rotations), scaled + shifts, rotations)
+
+
+def _symmetrized(cell: np.ndarray, scaled: np.ndarray, kinds: list[int], tolerance: float) -> Symmetric | None:
+    """With the origin back on its special position, as the FFT grid is symmetric only about such a point."""
+    if (found := mean_of_images(cell, scaled, kinds, tolerance)) is None:
+        return None
+    offsets = found.scaled - np.round(found.scaled * 24) / 24
     for axis, length in enumerate(np.linalg.norm(cell, axis=1)):
         near = offsets[abs(offsets[:, axis]) * length < tolerance, axis]
         if near.size and np.ptp(near) < 1e-12:
-            symmetric[:, axis] -= near[0]
-    return _Symmetric(symmetric_cell(cell, rotations), symmetric, rotations)
+            found.scaled[:, axis] -= near[0]
+    return found

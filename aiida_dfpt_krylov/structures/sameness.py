@@ -8,7 +8,7 @@ RELATIVE_TOLERANCE = 2e-4
 """Of lengths. It covers the digits that files lose, and no difference that a result would show."""
 
 
-def are_alike(one: Structure, other: Structure) -> bool:
+def are_alike(one: Structure, other: Structure, tolerance: float = RELATIVE_TOLERANCE) -> bool:
     """Masses and moments count. Mirror images are alike, so compare the space groups too."""
     from pymatgen.analysis.structure_matcher import StructureMatcher
     from pymatgen.core import Element
@@ -22,7 +22,7 @@ def are_alike(one: Structure, other: Structure) -> bool:
         species = [Element.from_Z(1 + kinds.index(kind)) for kind in _kinds(structure)]
         return PymatgenStructure(structure.cell_angstrom, species, structure.scaled_positions)
 
-    matcher = StructureMatcher(RELATIVE_TOLERANCE, RELATIVE_TOLERANCE, 0.01, primitive_cell=False, scale=False)
+    matcher = StructureMatcher(tolerance, tolerance, 50 * tolerance, primitive_cell=False, scale=False)
     return len(kinds) < 100 and bool(matcher.fit(*map(with_an_element_for_each_kind, (one, other))))
 
 

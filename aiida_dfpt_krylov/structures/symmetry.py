@@ -22,9 +22,10 @@ def atom_kinds(structure: Structure, with_fixed: bool = False) -> list[int]:
     return [first.setdefault(properties, index) for index, properties in enumerate(atoms)]
 
 
-def rotations(structure: Structure) -> np.ndarray:
+def rotations(structure: Structure, tolerance_angstrom: float = 1e-5) -> np.ndarray:
     """The rotations of the space group, as integer matrices that act on scaled positions."""
-    return np.unique(space_group(structure.cell_angstrom, structure.scaled_positions, atom_kinds(structure))[0], axis=0)
+    crystal = structure.cell_angstrom, structure.scaled_positions, atom_kinds(structure)
+    return np.unique(space_group(*crystal, tolerance_angstrom)[0], axis=0)
 
 
 def space_group_results(structure: Structure) -> dict[str, Any]:
@@ -93,7 +94,7 @@ def with_short_axes(structure: Structure) -> Structure:
     return structure.changed(cell_angstrom=short, scaled_positions=positions - np.floor(positions + 1e-9))
 
 
-def upright(sheet: Structure) -> Structure:
+def upright(sheet: Structure, tolerance_angstrom: float = 1e-5) -> Structure:
     """The same isolated sheet with its third vector at right angles to it, if that shows more of its symmetry."""
     cell, scaled = np.array(sheet.cell_angstrom), np.array(sheet.scaled_positions)
     normal = np.cross(cell[0], cell[1])
@@ -105,7 +106,7 @@ def upright(sheet: Structure) -> Structure:
     bottom = heights[(np.diff(heights, append=heights[0] + 1).argmax() + 1) % len(heights)] - 1e-9
     scaled[:, 2] = bottom + (scaled[:, 2] - bottom) % 1
     found = sheet.changed(cell_angstrom=straight, scaled_positions=scaled @ cell @ np.linalg.inv(straight))
-    return found if len(rotations(found)) > len(rotations(sheet)) else sheet
+    return found if len(rotations(found, tolerance_angstrom)) > len(rotations(sheet, tolerance_angstrom)) else sheet
 
 
 def __getattr__(name: str) -> Any:

@@ -17,7 +17,7 @@ from aiida_dfpt_krylov.job.planning.estimate import Countdown
 from aiida_dfpt_krylov.job.planning.plan import Plan, plan, ready_steps
 from aiida_dfpt_krylov.job.planning.schema import Job, Settings
 from aiida_dfpt_krylov.job.planning.skipping import next_step, reason_to_skip, step_resources
-from aiida_dfpt_krylov.job.results import PHONOPY_FILE
+from aiida_dfpt_krylov.job.results import PHASES, PHONOPY_FILE
 from aiida_dfpt_krylov.job.settings.sections import Screening
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.step import Step
@@ -39,6 +39,7 @@ from aiida_dfpt_krylov.workflows.inputs import (
     source_inputs,
 )
 from aiida_dfpt_krylov.workflows.parent import ParentWorkChain, builder_with, while_
+from aiida_dfpt_krylov.workflows.phases import phase_outputs
 from aiida_dfpt_krylov.workflows.reuse import StoredSteps, holds, is_of_interrupted_run, would_serve
 from aiida_dfpt_krylov.workflows.runs import FINGERPRINT, REFUSED, SKIPPED, fingerprint, value_of
 from aiida_dfpt_krylov.workflows.steps import step_builder
@@ -87,7 +88,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             "source",
             required=False,
             populate_defaults=False,
-            help="The cell that the user gave, if `structure` is its primitive cell. The steps descend from it.",
+            help="The cell that the user gave, if `structure` is made from it. The steps descend from it.",
         )
         spec.input("source.structure", valid_type=orm.StructureData)
         spec.input("source.magnetic_moments", valid_type=orm.List, required=False)
@@ -140,6 +141,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             spec.output(port, valid_type=kind, required=False, help=f"{figure.title}.")
         if PHONOPY_FILE in TASKS[cls.task].declared(str):
             spec.output("phonopy_params", valid_type=orm.SinglefileData, required=False, help="For phonopy's command.")
+        if PHASES in TASKS[cls.task].declared(str):
+            spec.output_namespace(PHASES, valid_type=orm.StructureData, required=False, help="Each phase tried.")
+            spec.output("stable_structure", valid_type=orm.StructureData, required=False, help="If one was found.")
 
     @classmethod
     def _validate(cls, inputs: Mapping[str, Any], _: Any) -> str | None:
@@ -182,8 +186,10 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
     def _builder_from_job(cls, job: Job, source: Any, code: Any, options: Mapping[str, Any] | None) -> ProcessBuilder:
         execution = execution_inputs(job, code, options)
         inputs = run_inputs(as_checked(job, execution), source if isinstance(source, orm.StructureData) else None)
-        if isinstance(source, orm.StructureData) and inputs["structure"] is not source:
-            inputs["source"] = source_inputs(source, job, plain_structure(inputs["structure"]))
+        is_a_node = isinstance(source, orm.StructureData)
+        if inputs["structure"] is not source and (is_a_node or inputs["parameters"].get("symmetry_shift_angstrom")):
+            given = source if is_a_node else to_structure_data(job.structure)
+            inputs["source"] = source_inputs(given, job, plain_structure(inputs["structure"]))
         label = name_of(source) or inputs["structure"].get_formula()
         return builder_with(cls, inputs | execution | {"job": orm.Dict(job_keys(job))}, label)
 
@@ -322,6 +328,8 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             outputs |= {port: by_step[port][last] for port in ports}
         if "relaxed_structure" in outputs["output_parameters"].keys():  # noqa: SIM118
             outputs["output_structure"] = by_step["output_structure"][planned.relaxations[-1].name]
+        if "lowest_phase" in (found := outputs["output_parameters"]).keys():  # noqa: SIM118
+            outputs |= phase_outputs(self.call_once, found, outputs["output_structure"], by_step["output_structure"])
         self.out_many(outputs)
         self.out_many({f"remote_folders.{name}": folder for name, folder in by_step["remote_folder"].items()})
         results = outputs["output_parameters"]

@@ -20,6 +20,19 @@ TINY = {
     "resources": {"cores": 1},
 }
 
+BCC_ALUMINIUM_JOB = {
+    "task": "distortions",
+    "structure": {
+        "cell_angstrom": (1.6 - 3.2 * np.eye(3)).tolist(),
+        "symbols": ["Al"],
+        "scaled_positions": [[0, 0, 0]],
+    },
+    "protocol": "fast",
+    "model": {"functional": "lda", "smearing": "gaussian", "temperature_ha": 0.045},
+    "basis": {"ecut_ha": 6, "kpoints": [10, 10, 10]},
+    "phonons": {"qmesh": [2, 2, 2]},
+}
+
 JOB_YAML = """\
 # café
 task: dyson

@@ -72,6 +72,7 @@ def records(launched):
     special = {
         "dielectric": {"accuracy": {"epsilon_relative": 0.5, "max_refinements": 0}},
         "expansion": {"phonons": {"qmesh": [1, 1, 1]}, "expansion": {"volume_changes": [-0.03, 0.03]}},
+        "distortions": {"phonons": {"qmesh": [1, 1, 1]}, "distortions": {"max_depth": 0}},
         "hubbard": {
             "structure": {
                 "cell_angstrom": np.diag([1.5, 2.8, 2.8]).tolist(),
@@ -266,6 +267,48 @@ def test_the_crystal_moves_in_the_chosen_mode(browse, alas):
         act()
         expect(ball).not_to_have_attribute("cx", before)
     crystal.get_by_text("Stop").click()
+
+
+def test_a_mode_that_is_picked_on_the_bands_moves(browse, alas):
+    page = browse("wide", alas["uuid"])
+    bands, crystal = figure(page, "Phonon bands"), figure(page, "Crystal and modes")
+    canvas, index, band = bands.locator(".canvas"), 31, 2
+    canvas.scroll_into_view_if_needed()
+    left, top = canvas.evaluate(f"node => (point => [point.left, point.top])(node.firstChild.curves[{band}][{index}])")
+    canvas.click(position={"x": left, "y": top})
+    frequency = alas["band_frequencies_thz"][index, band]
+    expect(crystal.locator(".canvas")).to_contain_text(f"mode {band + 1}: {frequency:.2f} THz")
+    ball = crystal.locator(".ball").first
+    expect(ball).not_to_have_attribute("cx", ball.get_attribute("cx"))
+    crystal.get_by_text("Stop").click()
+    rows = csv_rows(saved(page, crystal.get_by_role("button", name="CSV")))[:2]
+    shown = [[float(row[f"relative displacement {axis}"]) for axis in "xyz"] for row in rows]
+    np.testing.assert_allclose(shown, alas["band_displacements"][index, band, :, :, 0] / 127, atol=0.006)
+    canvas.press("ArrowUp")
+    canvas.press("Enter")
+    expect(crystal.locator(".canvas")).to_contain_text(f"mode {band + 2}:")
+
+
+@on_both_screens
+def test_the_tree_of_phases_shows_each_at_its_energy(browse, screen):
+    mode = {"qpoint": [0.5, 0.5, 0.5], "frequency_thz": -2.5}
+    tree = [("Pm-3m", None, 0.0, "unstable"), ("I4/mcm", 0, -2.1, "unstable"), ("Imma", 0, -2.09, "not checked")]
+    phases = [
+        {"number": number, "parent": parent, "depth": 0 if parent is None else parent + 1, "space_group": group}
+        | {"energy_mev_per_atom": energy, "stability": state, "atoms": 10, "same_as": None, "unfollowed": []}
+        | {"mode": None if parent is None else mode}
+        for number, (group, parent, energy, state) in enumerate([*tree, ("Ima2", 1, -3.0, "stable")])
+    ]
+    phases[1]["unfollowed"] = [mode | {"reason": "it needs 40 atoms"}]
+    run = made_up("SrTiO3", task="distortions", distortions=phases, stable_space_group="Ima2")
+    page = browse(screen, run.uuid, [run])
+    drawn = figure(page, "Tree of phases")
+    heights = np.array(drawn.locator("circle").evaluate_all("dots => dots.map(dot => dot.cy.baseVal.value)"))
+    np.testing.assert_allclose((heights - heights[0]) / (heights[3] - heights[0]) * 3, [0, 2.1, 2.09, 3], atol=0.005)
+    first, second = (float(drawn.locator("text", has_text=name).get_attribute("y")) for name in ("I4/mcm", "Imma"))
+    assert abs(first - second) > 11 and fits_sideways(page)  # The letters are 11 pixels high.
+    assert cells(figure(page, "Phases"))[4][1:] == ["Ima2", "10", "-3.00", "stable", "1", "2.5i THz at (0.5, 0.5, 0.5)"]
+    assert "it needs 40 atoms" in figure(page, "Unstable modes").inner_text()
 
 
 def test_figures_and_tables_are_saved(browse, alas, records, tmp_path):

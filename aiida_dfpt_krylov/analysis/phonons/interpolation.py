@@ -15,6 +15,7 @@ from aiida_dfpt_krylov.structures.structure import Structure
 
 from .export import as_yaml, in_vectors, right_handed
 from .force_constants import without_noise
+from .motions import MOST_ATOMS, packed_motions
 from .outer_shell import outer_shell_shifts
 from .symmetry import Centrings, Moments, flat_index, kinds, operations
 
@@ -55,7 +56,7 @@ class Interpolation:
         self._cell = right_handed(short_cell(given))
         self._given_vectors = np.rint(given @ np.linalg.inv(self._cell)).astype(int)
         self._positions = np.array(structure.scaled_positions) @ self._given_vectors
-        self._kinds = kinds(structure, moments)
+        self._kinds, self._masses = kinds(structure, moments), structure.masses_amu
         atoms = PhonopyAtoms(
             symbols=structure.symbols,
             cell=self._cell,
@@ -83,14 +84,19 @@ class Interpolation:
         reciprocal, ends = 2 * np.pi * np.linalg.inv(self._cell).T, path.ends
         lengths = np.linalg.norm((ends[:, 1] - ends[:, 0]) @ reciprocal, axis=1)
         ticks = np.concatenate([[0], np.cumsum(lengths)])
-        distances, qpoints, frequencies = [], [], []
+        distances, qpoints, frequencies, motions = [], [], [], []
+        with_motions = len(self._positions) <= MOST_ATOMS
         for (start, end), tick, length in zip(ends, ticks, lengths, strict=False):
             fractions = np.linspace(0, 1, max(2, round(BAND_POINTS * length / ticks[-1])))
             q = start + np.outer(fractions, end - start)
             # In a cell that is not primitive the path leaves the first zone, and phonopy's dipole sum is centred on it.
             folded = q - np.rint(q)
             shorter = np.linalg.norm(folded @ reciprocal, axis=1) < np.linalg.norm(q @ reciprocal, axis=1)
-            self._phonopy.run_qpoints(np.where(shorter[:, None], folded, q), nac_q_direction=end - start)
+            used = np.where(shorter[:, None], folded, q)
+            self._phonopy.run_qpoints(used, with_eigenvectors=with_motions, nac_q_direction=end - start)
+            if with_motions:  # Phonopy's phases go with the atoms' positions, and ours with their cells.
+                phases = np.repeat(np.exp(2j * np.pi * used @ self._positions.T), 3, axis=1)
+                motions.append(packed_motions(phases[:, :, None] * self._phonopy.qpoints.eigenvectors, self._masses))
             frequencies.append(self._phonopy.qpoints.frequencies)
             distances.append(tick + fractions * length)
             qpoints.append(q)
@@ -100,7 +106,7 @@ class Interpolation:
             "band_frequencies_thz": without_noise(np.concatenate(frequencies)),
             "band_tick_distances": ticks,
             "band_tick_labels": np.array(path.tick_labels()),
-        }
+        } | ({"band_displacements": np.concatenate(motions)} if motions else {})
 
     def outer_shell_shifts(self, qpoints: np.ndarray) -> np.ndarray:
         """For each q, the most that the farthest force constants move a frequency, in THz."""

@@ -6,7 +6,7 @@ from scipy import constants as si
 from aiida_dfpt_krylov.analysis.paths import sheet_path
 from aiida_dfpt_krylov.structures.structure import Structure
 
-from .force_constants import frequencies_thz
+from .force_constants import dynamical_matrices, frequencies_thz
 from .interpolation import (
     BAND_POINTS,
     DOS_POINTS,
@@ -15,6 +15,7 @@ from .interpolation import (
     TEMPERATURES_K,
     ZERO_FREQUENCY_THZ,
 )
+from .motions import MOST_ATOMS, packed_motions
 from .sheet_constants import SheetConstants
 
 
@@ -45,7 +46,13 @@ class SheetInterpolation:
             "band_frequencies_thz": self.frequencies(qpoints),
             "band_tick_distances": ticks,
             "band_tick_labels": np.array(path.tick_labels()),
-        }
+        } | self._motions(qpoints)
+
+    def _motions(self, qpoints: np.ndarray) -> dict[str, np.ndarray]:
+        if len(self._masses) > MOST_ATOMS:
+            return {}
+        vectors = np.linalg.eigh(dynamical_matrices(self._constants.at(qpoints), self._masses))[1]
+        return {"band_displacements": packed_motions(vectors, self._masses)}
 
     def sample_zone(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """The density of states and thermal properties, with the q and frequencies that they come from."""

@@ -56,10 +56,11 @@ def assemble(settings: Settings, outcomes: Outcomes, skipped: str | None = None)
         "task": settings.task,
         "formula": settings.structure.repeat(settings.supercell).formula,
         **space_group_results(Structure.parse(results.get("relaxed_structure") or settings.structure)),
+        **_symmetrization(settings),
         **table_results(settings.model.pseudos),
         "converged": error is None,
         "status": status.value,
-        **notice_keys([*notices, *main.notices]),
+        **notice_keys([*notices, *planned.notices]),
         "step_versions": _step_versions(planned),
     }
     results.pop(IDENTITY_KEY, None)
@@ -68,6 +69,13 @@ def assemble(settings: Settings, outcomes: Outcomes, skipped: str | None = None)
         arrays,
         body.phonopy_yaml,
     )
+
+
+def _symmetrization(settings: Settings) -> dict[str, Any]:
+    if not settings.symmetry_shift_angstrom:
+        return {}
+    group = space_group_results(settings.structure)["space_group"]
+    return {"symmetrized_space_group": group, "symmetry_shift_angstrom": settings.symmetry_shift_angstrom}
 
 
 def _ground_state(planned: Plan, outcomes: Outcomes) -> dict[str, Any]:

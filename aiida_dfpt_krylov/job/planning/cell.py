@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.planning.idealize import Cell, symmetry_notices, symmetry_tolerance, with_exact_symmetry
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.tasks.task import Task
 from aiida_dfpt_krylov.notices import Notice
+from aiida_dfpt_krylov.structures.near_symmetry import SEARCH_PER_TOLERANCE
 from aiida_dfpt_krylov.structures.structure import PERIODIC, SHEET, UNUSED, Structure
 from aiida_dfpt_krylov.structures.symmetry import primitive_cell, upright, with_short_axes
 from aiida_dfpt_krylov.structures.vacuum import contacts
@@ -33,13 +35,13 @@ _UPRIGHT = Notice(
 )
 
 
-def input_cell(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
+def input_cell(job: Job, task: Task[Any]) -> Cell:
     """The input cell with its starting moments, and what the user should know about it."""
-    structure, notices = _given_or_primitive(job, task)
-    if follows_axes(job, task, structure):
-        return structure, notices
-    short = with_short_axes(structure)
-    return short, notices + [_SHORT_AXES] * (short is not structure)
+    cell = _given_or_primitive(job, task)
+    cell = cell._replace(notices=cell.notices + symmetry_notices(job, cell, task.keeps_cell(job) and not task.section))
+    if follows_axes(job, task, cell.structure) or (short := with_short_axes(cell.structure)) is cell.structure:
+        return cell
+    return cell._replace(structure=short, notices=[*cell.notices, _SHORT_AXES])
 
 
 def follows_axes(job: Job, task: Task[Any], structure: Structure) -> bool:
@@ -48,7 +50,7 @@ def follows_axes(job: Job, task: Task[Any], structure: Structure) -> bool:
     return is_stated or task.keeps_cell(job) or _refers_to_cell(job, structure) or prod(job.supercell) > 1
 
 
-def _given_or_primitive(job: Job, task: Task[Any]) -> tuple[Structure, list[Notice]]:
+def _given_or_primitive(job: Job, task: Task[Any]) -> Cell:
     assert job.structure is not None
     given = _with_boundaries(job, job.structure, task.keeps_cell(job) and task.section is not None)
     structure = given.model_copy(update={"magnetic_moments": _moments(job, given), "notes": [], "entry": {}})
@@ -59,26 +61,30 @@ def _given_or_primitive(job: Job, task: Task[Any]) -> tuple[Structure, list[Noti
         for text in given.notes
     ]
     is_sheet = job.model.get("two_dimensional", structure.is_sheet)
-    if is_sheet and (straight := upright(structure)) is not structure:
+    search = max(max(SEARCH_PER_TOLERANCE) * (symmetry_tolerance(job) or 0), 1e-5)
+    if is_sheet and (straight := upright(structure, search)) is not structure:
         structure, notices = straight, [*notices, _UPRIGHT]
+    cell = with_exact_symmetry(job, Cell(structure, notices))
     is_the_question = prod(job.supercell) > 1 or "displacement_bohr" in job.response
     if job.primitive is False or (job.primitive is None and is_the_question):
-        return structure, notices
-    primitive = primitive_cell(structure)
+        return cell
+    primitive = primitive_cell(cell.structure)
     if (cells := len(given.symbols) // len(primitive.symbols)) == 1:
-        return structure, notices
+        return cell
     if job.primitive or not (task.keeps_cell(job) or _refers_to_cell(job, primitive)):
         text = (
             f"The primitive cell ({primitive.formula}) is used in place of the cell given ({given.formula}), "
             "and the results refer to it. `primitive: false` keeps the cell."
         )
-        return primitive, [*notices, Notice("primitive_cell", text, "note")]
+        notices.append(Notice("primitive_cell", text, "note"))
+        # The shape of the larger cell may have hidden some of the rotations.
+        return with_exact_symmetry(job, Cell(primitive, notices, cell.shift_angstrom))
     text = (
         f"The cell given ({given.formula}) is {cells} primitive cells, which costs about {cells} to {cells**2} times "
         f"as much as one. `primitive: true` computes {primitive.formula} instead; `primitive: false` says that you "
         "mean this cell."
     )
-    return structure, [*notices, Notice("cell_not_primitive", text)]
+    return cell._replace(notices=[*notices, Notice("cell_not_primitive", text)])
 
 
 def _refers_to_cell(job: Job, primitive: Structure) -> bool:

@@ -19,8 +19,9 @@ from aiida_dfpt_krylov.job.planning.sweep import expand
 from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.pseudos.tables import table_results
 from aiida_dfpt_krylov.job.settings.sections import Screening
+from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.step import Outcomes, Step
-from aiida_dfpt_krylov.notices import notice_keys, notices_in
+from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
 
 _SHARE_AFTER_A_START = 0.4
 """The share of its time that a step needs when it starts from the solution of an earlier one."""
@@ -82,6 +83,7 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost], limits: Screening 
     if settings.relax and settings.relax.cell:  # A step that grows still keeps within its aim, as far as it can.
         aim = max(memory_aim(step.request) for step in steps) / 2**30
         estimate["memory_gib"] = min(_GROWTH_IN_RELAXATION * estimate["memory_gib"], max(aim, estimate["memory_gib"]))
+    unpriced = TASKS[settings.task].unpriced
     return {
         "task": settings.task,
         "formula": settings.structure.repeat(settings.supercell).formula,
@@ -90,7 +92,7 @@ def _of_one_run(settings: Settings, counted: dict[str, Cost], limits: Screening 
         "steps": [step.name for step in steps],
         "estimate": estimate,
         **({"skipped": over_budget(estimate["cpu_seconds"])} if is_too_dear else {}),
-        **notice_keys(notices_in(dict(settings))),
+        **notice_keys(notices_in(dict(settings)) + [Notice("price_incomplete", unpriced)] * bool(unpriced)),
     }
 
 

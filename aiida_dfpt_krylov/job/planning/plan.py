@@ -6,6 +6,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.accuracy.refinement import Refinement
+from aiida_dfpt_krylov.job.accuracy.results import with_errors
 from aiida_dfpt_krylov.job.execution.outcome import Status
 from aiida_dfpt_krylov.job.planning.resolve import protocol_values
 from aiida_dfpt_krylov.job.settings.job import Settings
@@ -24,6 +25,8 @@ class Plan:
     def __init__(self, settings: Settings, outcomes: Outcomes) -> None:
         converged = {name: outcome for name, outcome in outcomes.items() if outcome.status == Status.converged}
         whole = Run(TASKS[settings.task], settings, protocol_values(settings.protocol), converged)
+        if settings.states_errors:
+            whole.judge = lambda run: with_errors(run.result, run)
         self.main: Run[Any] = whole
         """The run of the task that the results come from."""
         self.refinement: Refinement | None = None
@@ -45,6 +48,7 @@ class Plan:
             self.refusal = error
         self.steps = list(dict.fromkeys(whole.steps.values()))
         """Every step known by now, each after those that it names. One that waits for another may yet change."""
+        self.notices = whole.notices + self.main.notices
         self.relaxations = list(dict.fromkeys(whole.relaxations + self.main.relaxations))
 
 

@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.cell import input_cell, vacuum_notices
+from aiida_dfpt_krylov.job.planning.idealize import symmetry_tolerance
 from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Settings
 from aiida_dfpt_krylov.job.protocol import tolerances
 from aiida_dfpt_krylov.job.protocol.meshes import NONMETALS, has_unpaired_electron, k_mesh
@@ -41,7 +42,7 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     task, protocol = TASKS[job.task], protocol_values(job.protocol)
     _refuse_other_tasks_keys(job)
     job = task.completed(job, protocol)
-    structure, notices = input_cell(job, task)
+    structure, notices, shift = input_cell(job, task)
     model = _model(job, structure, protocol)
     files = choose_pseudos(job, structure.elements, model["functional"], pseudos, ecut_ha)
     states_basis = "fft_size" in job.basis or {"ecut_ha", "kpoints"} <= job.basis.keys()
@@ -61,6 +62,7 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
         {name: getattr(job, name) for name in ("task", "protocol", "supercell", "resources")}
         | {"structure": structure, "model": model, "basis": basis}
         | {"scf": scf | job.scf, **chosen, **_relaxation_and_accuracy(job, protocol)}
+        | {"symmetry_tolerance_angstrom": symmetry_tolerance(job), "symmetry_shift_angstrom": round(shift, 9)}
         | notice_keys(notices + files.notices)
     )
 
@@ -68,7 +70,7 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
 def computed_cell(job: Job) -> Structure:
     """The `structure` of the job's settings."""
     task = TASKS[job.task]
-    return input_cell(task.completed(job, protocol_values(job.protocol)), task)[0]
+    return input_cell(task.completed(job, protocol_values(job.protocol)), task).structure
 
 
 def functional_of(job: Job) -> str:

@@ -83,7 +83,8 @@ def _run_steps(team: Team, settings: Settings, root: Path, progress: Progress) -
         request = step.request.changed(ground_state_folder=folders.get(step.ground_state), start_folder=start)
         outcome = execute(request.step_kind, team, request, folders[step.name], say)
         # Members may differ in the last digit, and must still plan the very same next steps.
-        return replace(outcome, results=team.broadcast(outcome.results))
+        arrays = team.broadcast(outcome.arrays) if step.ground_state else outcome.arrays
+        return replace(outcome, results=team.broadcast(outcome.results), arrays=arrays)
 
     ready: list[Step] = []
     while True:

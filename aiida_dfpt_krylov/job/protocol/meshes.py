@@ -101,6 +101,14 @@ def denser_basis(settings: Settings, protocol: Values, use: MeshUse, ground_stat
     return settings.basis.changed(kpoints=_phonon_k_mesh(structure, protocol, gap, settings.supercell, use))
 
 
+def mesh_of_the_same_range(given: Structure, sizes: Sequence[int], other: Structure) -> list[int]:
+    """The smallest mesh of a distorted supercell that is as dense as `sizes` is for the cell given, and as even."""
+    needed, cell = mesh_range(given.cell_bohr, np.array(sizes)) / _RANGE_SLACK, other.cell_bohr
+    fewest = np.prod(sizes) * len(given.symbols) / len(other.symbols)
+    meshes = (mesh for mesh in symmetric_meshes(cell, rotations(other)) if mesh.prod() >= fewest)
+    return list(next(mesh for mesh in meshes if mesh_range(cell, mesh) >= needed).tolist())
+
+
 def has_free_electrons(structure: Structure) -> bool:
     return set(structure.elements) <= _SIMPLE_METALS
 

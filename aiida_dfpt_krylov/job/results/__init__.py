@@ -9,6 +9,8 @@ import numpy as np
 from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
 
 PHONOPY_FILE = "phonopy_params.yaml"
+PHASES = "phases"
+"""Among a task's outputs: the structures of its result `distortions`, which AiiDA stores as nodes."""
 
 
 @dataclass(frozen=True, eq=False)

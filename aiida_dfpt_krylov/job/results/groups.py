@@ -35,6 +35,18 @@ EVERY_TASK = QuantityGroup(
         ),
         Quantity("space_group_number", "number of the space group", "In the International Tables.", format="d"),
         Quantity(
+            "symmetrized_space_group",
+            "space group made exact",
+            "If `symmetry_tolerance_angstrom` changed the structure given: the group that was found in it.",
+        ),
+        Quantity(
+            "symmetry_shift_angstrom",
+            "shift to exact symmetry",
+            "The most that this moved an atom or changed a short lattice vector.",
+            "Å",
+            ".1e",
+        ),
+        Quantity(
             "settings",
             "settings",
             "Every setting after the protocol. From `dfpt-krylov-engine` and dry runs; AiiDA stores them as inputs.",

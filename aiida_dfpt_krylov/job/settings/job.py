@@ -22,7 +22,7 @@ from aiida_dfpt_krylov.job.settings.sections import (
     Supercell,
     Sweep,
 )
-from aiida_dfpt_krylov.parsing.validation import FormatVersion, Positive, Section, any_case, partial
+from aiida_dfpt_krylov.parsing.validation import FormatVersion, Number, Positive, Section, any_case, partial
 from aiida_dfpt_krylov.structures.structure import Element, Moment, Structure
 
 K_MESH_KEYS = frozenset({"kpoints", "kshift", "k_spacing_per_angstrom"})
@@ -63,6 +63,12 @@ class Job(Section):
         None,
         description="Replace the structure by its primitive cell. Default: for every task but `scf` and `dyson`, "
         "unless another setting refers to the atoms or the axes of the cell as given.",
+    )
+    symmetry_tolerance_angstrom: Annotated[Number, Field(ge=0, le=0.3)] | None = Field(
+        None,
+        exclude_if=sections.is_absent,
+        description="Make exact the symmetry that holds within this distance; 0 leaves the structure as it is. "
+        "Default: 0.01 with `relax`, unless the job states both its cutoff and its k mesh.",
     )
     protocol: sections.AnyProtocol = Field("balanced", description="Fills in every setting that the job leaves out.")
     model: Annotated[dict[str, Any], partial(Model, pseudos=_PseudosOrFamily, magnetic_moments=_MomentsOrAuto)] = {}
@@ -115,6 +121,9 @@ class Settings(Section):
     task: str
     protocol: sections.Protocol
     structure: Structure
+    symmetry_tolerance_angstrom: Number | None = Field(None, exclude_if=sections.is_absent)
+    symmetry_shift_angstrom: Number = Field(0.0, exclude_if=lambda value: not value)
+    """How far the atoms were moved to make the structure's symmetry exact."""
     supercell: Supercell
     model: Model
     basis: Basis

@@ -4,6 +4,7 @@ from typing import Any
 
 from aiida_dfpt_krylov.job.tasks.bands import BandsTask
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask
+from aiida_dfpt_krylov.job.tasks.distortions import DistortionsTask
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
 from aiida_dfpt_krylov.job.tasks.elastic import ElasticTask
 from aiida_dfpt_krylov.job.tasks.expansion import ExpansionTask
@@ -27,5 +28,6 @@ TASKS: dict[str, Task[Any]] = {
         HubbardTask(),
         RamanTask(),
         ExpansionTask(),
+        DistortionsTask(),
     )
 }

@@ -14,10 +14,15 @@ from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Re
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
 from aiida_dfpt_krylov.job.tasks.step import Step, ground_state_request
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.notices import Notice
+from aiida_dfpt_krylov.structures.near_symmetry import idealized, site_marks
 from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.symmetry import space_group_results
 
 TRAJECTORY = "trajectory_"
 """The names of the trajectory's arrays start with this."""
+_RESOLVED_ANGSTROM = 0.003
+"""The thresholds of a relaxation leave a soft coordinate about this far from its end."""
 
 
 def _cell_rows(results: Results) -> list[str]:
@@ -104,18 +109,34 @@ def relaxed(run: Run[Any], settings: Settings, name: str = "{}", start: Step | N
 
 
 def relax_first(run: Run[Any]) -> Settings:
-    """The settings for the relaxed cell. If it gets another k mesh than the cell given, it relaxes again on that."""
+    """The settings for the relaxed cell. If it gets another k mesh or a higher symmetry, it relaxes again with that."""
     first, settings = relaxed(run, run.settings)
     run.relaxations = [first]
     if first.outcome is None:
         return settings
-    settings = run.settings_for(settings.structure)
+    if higher := in_higher_symmetry(settings):
+        group = space_group_results(higher)["space_group"]
+        run.notices.append(Notice("symmetry_gained", f"The relaxation ended in {group}, and went on in it.", "note"))
+    settings = run.settings_for(higher or settings.structure)
     basis = denser_basis(settings, run.protocol, run.task.mesh_use(dict(settings)), first.results)
     settings = settings.changed(basis=basis, k_mesh_follows_bands=False)  # The cell must be at rest on the last mesh.
-    if ground_state_request(settings).final_kpoints() != ground_state_request(run.settings).final_kpoints():
+    if higher or ground_state_request(settings).final_kpoints() != ground_state_request(run.settings).final_kpoints():
         second, settings = relaxed(run, settings, "{}_again", first)
         run.relaxations.append(second)
     return settings
+
+
+def in_higher_symmetry(settings: Settings) -> Structure | None:
+    """A relaxed structure with the symmetry made exact that it has come close to, if there is such."""
+    tolerance, structure = settings.symmetry_tolerance_angstrom, settings.structure
+    if tolerance is None:
+        tolerance = _RESOLVED_ANGSTROM if settings.basis.symmetry else 0.0
+    structure = structure.model_copy(update={"magnetic_moments": settings.model.magnetic_moments})
+    found = idealized(structure, tolerance, site_marks(settings.model.hubbard_u_ev, structure))
+    if found is None:
+        return None
+    geometry = found.structure.model_dump(include={"cell_angstrom", "scaled_positions"})
+    return settings.structure.changed(**geometry)
 
 
 def relaxation_result(given: Structure, outcomes: Sequence[StepOutcome | None]) -> TaskResult:

@@ -43,6 +43,8 @@ class Task(ABC, Generic[Held]):
     """A task whose settings and outputs it includes. Its work chain then takes over the stored steps of any run."""
     error_keys: ClassVar[tuple[str, ...]] = ()
     """The keys of `accuracy` that its own steps give errors for."""
+    unpriced: ClassVar[str] = ""
+    """What a dry run must say of steps that it cannot foresee."""
 
     @abstractmethod
     def plan(self, run: "Run[Held]") -> Held:
@@ -104,6 +106,8 @@ class Run(Generic[Held]):
         """The step whose outcome is the result as it stands, if there is one. It is shown even if it failed."""
         self.relaxations: list[Step] = []
         """The steps that lead from its structure to the one that its results are of."""
+        self.judge: Callable[[Run[Any]], TaskResult] = lambda run: run.result
+        """Gives a finished run's result with its errors, if the job states any. The plan of the whole job sets it."""
         self._held: list[Held] = []
         self._listed: dict[str, Step] = {}
         self._hand_up: Adaptation = self._list
@@ -144,15 +148,15 @@ class Run(Generic[Held]):
             return self._add(replace(kept, name=name.format(kept.name), start_from=guess))
 
         run = Run(task, settings, protocol or self.protocol, self.outcomes)
-        run._hand_up = hand_up
+        run._hand_up, run.judge = hand_up, self.judge
         with suppress(Pending):
             run._held = [task.plan(run)]
         run.ground_state = run.ground_state or run.steps.get("scf")
         return run
 
-    def settings_for(self, structure: Structure) -> Settings:
+    def settings_for(self, structure: Structure, like: Settings | None = None) -> Settings:
         """The settings for another cell: the meshes that the job left open are chosen again, and all else stays."""
-        settings, task = self.settings, self.task
+        settings, task = like or self.settings, self.task
         assert settings.stated is not None
         kept = {name: getattr(settings, name) for name in ("task", "protocol", "supercell", "model")}
         job = settings.job_class.parse(settings.stated | kept | {"structure": structure})

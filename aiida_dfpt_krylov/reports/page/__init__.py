@@ -32,7 +32,7 @@ from aiida_dfpt_krylov.reports.text import runs_by_warning
 
 _SCRIPTS = (
     *("dom.js", "numbers.js", "save.js", "chart.js", "readout.js"),
-    *("figures.js", "tensors.js", "solvers.js", "slice.js", "crystal.js", "details.js"),
+    *("figures.js", "tensors.js", "solvers.js", "slice.js", "crystal.js", "phases.js", "details.js"),
     *("filter.js", "table.js", "scatter.js", "convergence.js", "main.js"),
 )
 # Hides the page until its tables are paged: laying out thousands of rows would take most of the time to load.

@@ -3,7 +3,7 @@
 // A plot is {x, y, series, level, beside}. An axis is {label, unit, log, zero, integer, range, ticks}. A series is
 // {x, y, colour, name} and optionally: `part`, which tells it from others of that name; `dashed`, `dots`, `open` (rings)
 // and `unjoined`; `low` and `high`, which bound a shaded range; `xErrors` and `yErrors`, drawn as bars if it has
-// dots; and `run` or `runs`, which it or its points lead to.
+// dots; `run` or `runs`, which it or its points lead to; and `pick`, which is called with the index of a chosen point.
 // `level` is a horizontal line {value, label}. `beside` is a plot on its side that shares the vertical axis.
 
 const CHART_HEIGHT = 240;

@@ -28,7 +28,7 @@ function atomsOf({ cell, positions, symbols }) {
   return { atoms, edges, bonds };
 }
 
-// u(atom, cell R) = Re[d(atom) exp(i (2 pi q.R - phase))]. modes.py packs d as signed bytes [mode, atom, axis, re/im].
+// u(atom, cell R) = Re[d(atom) exp(i (2 pi q.R - phase))]. motions.py packs d as signed bytes [mode, atom, axis, re/im].
 function displacementOf(point, mode, { index, shift }, phase) {
   point.values ??= new Int8Array(bytesOf(point.displacements).buffer);
   const angle = 2 * Math.PI * shift.reduce((sum, count, axis) => sum + count * point.q[axis], 0) - phase;
@@ -38,6 +38,16 @@ function displacementOf(point, mode, { index, shift }, phase) {
   });
 }
 
+// A point of the band path, in the form of those in the menu.
+function pointOnBands(run, index) {
+  const { bandMotions: motions, results } = arraysOf(run);
+  motions.values ??= new Int8Array(bytesOf(motions.displacements).buffer);
+  const frequencies = unpackCurves(results[motions.frequencies]).map((curve) => curve[index]);
+  const size = 2 * frequencies.length ** 2;
+  return { q: motions.qpoints[index], label: "on the bands", frequencies, values: motions.values.subarray(index * size, (index + 1) * size) };
+}
+
+// The figure has a method `pick(index, band)`, which sets a mode of the bands in motion.
 function crystalFigure(run) {
   const { crystal, vibrations = [] } = arraysOf(run);
   if (!crystal) return null;
@@ -111,17 +121,26 @@ function crystalFigure(run) {
   };
   const listModes = () => modeMenu.replaceChildren(menu("mode", point.frequencies.map((_, index) => modeName(index)), mode, (index) => choose(point, index)));
   const play = html("button", { onclick: () => togglePlaying(play, canvas, view) }, "Play");
+  const pointMenu = html("span");
+  const listPoints = (points) => pointMenu.replaceChildren(menu("q", points.map(pointName), points.indexOf(point), (index) => choose(points[index], mode)));
+  const pick = (index, band) => {
+    choose(pointOnBands(run, index), band);
+    listPoints([...vibrations, point]);
+    if (view.phase === null && !matchMedia("(prefers-reduced-motion: reduce)").matches) play.click();
+    element.scrollIntoView({ block: "nearest" });
+  };
   if (point) listModes();
+  if (point) listPoints(vibrations);
   const element = figure(point ? "Crystal and modes" : "Crystal", {
     draw,
     columns,
     legend: [...new Set(crystal.symbols)].map((symbol) => [symbol, report.elements[symbol].colour]),
     note: `${point ? "Arrows show the motion, not to scale. " : ""}Drag to turn.`,
-    controls: point && [menu("q", vibrations.map(pointName), vibrations.indexOf(point), (index) => choose(vibrations[index], mode)), modeMenu, play],
+    controls: point && [pointMenu, modeMenu, play],
   });
   const canvas = element.querySelector(".canvas");
   allowTurning(canvas, view);
-  return element;
+  return Object.assign(element, { pick });
 }
 
 function arrow([x1, y1], [x2, y2]) {

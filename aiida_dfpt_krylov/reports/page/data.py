@@ -23,7 +23,7 @@ from aiida_dfpt_krylov.reports.declarations import (
 )
 from aiida_dfpt_krylov.reports.density import density_responses, final_atoms, has_density_response
 from aiida_dfpt_krylov.reports.files import read_named_arrays
-from aiida_dfpt_krylov.reports.page.modes import MODE_ARRAYS, crystal_of, vibrations
+from aiida_dfpt_krylov.reports.page.modes import BAND_MOTIONS, MODE_ARRAYS, band_motions, crystal_of, vibrations
 from aiida_dfpt_krylov.reports.page.slices import density_slice
 from aiida_dfpt_krylov.reports.runs import TRAITS, Run
 
@@ -31,6 +31,8 @@ MOST_SLICES = 200
 """A slice needs a run's whole density response, which is slow to read, so only the newest runs get one."""
 MOST_VALUES = 8_000_000
 """The newest runs get their figures until these hold this many numbers, which make about 40 MB."""
+MOST_MOTION_BYTES = 6_000_000
+"""Likewise for the motions along the phonon bands. The menus of a run's exact modes need none of them."""
 
 _HISTORY = (
     "step",
@@ -127,7 +129,7 @@ def _arrays(runs: Sequence[Run]) -> tuple[dict[Run, dict[str, Any]], set[Run]]:
 
     figures = {task: figures_of(task) for task in {run.task for run in runs}}
     wanted: dict[Run, dict[str, str]] = {}
-    plotted, left_out, total = {}, set(), 0
+    plotted, left_out, total, motion_bytes = {}, set(), 0, 0
     for run in newest_first:
         if (node := run.nodes.get("output_arrays")) is None:
             continue
@@ -141,9 +143,17 @@ def _arrays(runs: Sequence[Run]) -> tuple[dict[Run, dict[str, Any]], set[Run]]:
             left_out.add(run)
         elif keys:
             wanted[run] = keys
+            if shape := node.attributes.get(f"array|{BAND_MOTIONS}"):
+                if motion_bytes < MOST_MOTION_BYTES:
+                    wanted[run] = keys | node.array_keys([BAND_MOTIONS])
+                    motion_bytes += prod(shape)
+                else:
+                    packed[run]["motionsLeftOut"] = True
     for run, arrays in read_named_arrays(wanted).items():
         packed[run]["results"] = {name: _packed(arrays[name]) for name in plotted[run] if name in arrays}
         packed[run]["vibrations"] = vibrations(run, arrays) if run.converged else []
+        if run.converged and BAND_MOTIONS in arrays:
+            packed[run]["bandMotions"] = band_motions(arrays)
 
     with_density = [run for run in newest_first if run.converged and has_density_response(run)]
     for run, density in density_responses(with_density[:MOST_SLICES]):

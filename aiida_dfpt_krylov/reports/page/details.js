@@ -57,10 +57,11 @@ function entryTable({ record }) {
 
 function runDetails(run) {
   const { record } = run;
-  const { slice } = arraysOf(run);
-  const { charts, tables } = declaredFigures(run);
+  const { slice, bandMotions } = arraysOf(run);
+  const crystal = crystalFigure(run);
+  const { charts, tables } = declaredFigures(run, crystal);
   const { leading, further } = resultTables(run);
-  const plots = [charts, convergenceFigures([run]), groundStateFigure(run), slice && sliceFigure(slice)];
+  const plots = [phaseTree(run), charts, convergenceFigures([run]), groundStateFigure(run), slice && sliceFigure(slice)];
   const onRequest = (summary, figures) =>
     figures.some(Boolean) && html("details", {}, html("summary", {}, summary), html("div", { class: "tables" }, figures));
   const notes = [
@@ -85,7 +86,7 @@ function runDetails(run) {
     notes,
     headlineTiles(run),
     html("div", { class: "figures" }, plots),
-    html("div", { class: "tables" }, crystalFigure(run), tables, leading, entryTable(run)),
+    html("div", { class: "tables" }, !bandMotions && crystal, phaseTable(run), tables, leading, entryTable(run)),
     onRequest("More results", [otherNumbers(run), ...further]),
     onRequest("Raw keys, settings and nodes", rawListings(run)),
   ];

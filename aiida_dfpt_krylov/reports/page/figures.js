@@ -95,14 +95,20 @@ function errorNote({ y, series: [{ yErrors }] }) {
   return yErrors && `The estimated error is ± ${formatNumber(yErrors[0], 2)} ${y.unit}.`;
 }
 
-function declaredFigures(run) {
-  const arrays = arraysOf(run).results ?? {};
+// `crystal` is the figure that shows a mode which is picked on the phonon bands.
+function declaredFigures(run, crystal) {
+  const { results: arrays = {}, bandMotions, motionsLeftOut } = arraysOf(run);
   const drawn = report.tasks[run.record.task].figures.map((declared) => [declared, plotOf(declared, arrays, run.record)]).filter(([, plot]) => plot);
   const isThermal = (plot) => plot.x.unit === "K";
   const caution = run.record.dynamically_stable === false && "The crystal is unstable, so these values have no physical meaning.";
   const charts = drawn.map(([declared, plot]) => {
-    const note = [declared.note, errorNote(plot), isThermal(plot) && caution].filter(Boolean).join(" ");
-    return chart(capitalised(declared.title), plot, { note, wide: Boolean(plot.x.ticks) });
+    const canPick = declared.name === bandMotions?.figure;
+    if (canPick) plot.series.forEach((one, band) => (one.pick = (index) => crystal.pick(index, band)));
+    const hint = canPick
+      ? "Click a band to see its motion."
+      : motionsLeftOut && declared.kpoints && `To pick modes on these bands, give this run a page of its own: aiida-dfpt-krylov report ${run.record.pk} --output run.html`;
+    const note = [declared.note, errorNote(plot), isThermal(plot) && caution, hint].filter(Boolean).join(" ");
+    return [chart(capitalised(declared.title), plot, { note, wide: Boolean(plot.x.ticks) }), canPick && crystal];
   });
   const plots = drawn.map(([, plot]) => plot);
   const tables = [plots.filter((plot) => plot.x.ticks).map(specialPointsTable), roomTemperatureTable(plots.filter(isThermal), caution)];

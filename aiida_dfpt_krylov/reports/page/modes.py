@@ -1,6 +1,6 @@
 """A run's crystal and its vibrational modes, for the picture on the page.
 
-The modes come from the stored force constants. Only the q that fit the run's mesh are shown, as they are exact.
+The modes of the menus come from the stored force constants, at the q that fit the run's mesh, as those are exact.
 """
 
 from base64 import b64encode
@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aiida_dfpt_krylov.analysis.phonons.force_constants import dynamical_matrices, to_thz
+from aiida_dfpt_krylov.analysis.phonons.motions import packed_motions
 from aiida_dfpt_krylov.analysis.phonons.symmetry import mesh_points
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
 from aiida_dfpt_krylov.job.tasks.phonons import BANDS
 from aiida_dfpt_krylov.reports.runs import Run
 
 MODE_ARRAYS = ("force_constants_ha_bohr2", "force_constants")
+BAND_MOTIONS = "band_displacements"
 _MOST_QPOINTS = 12
 _SAME_SPECTRUM_THZ = 2e-3
 
@@ -42,23 +44,13 @@ def crystal_of(run: Run) -> dict[str, Any]:
 
 
 def vibrations(run: Run, arrays: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
-    """For each of a few q the frequencies in THz and the atoms' displacements.
-
-    In a mode, atom a of the cell at R moves by Re[d_a exp(i (q.R - omega t))]. Each mode's d is scaled to a largest
-    length of 127, and packed as signed bytes [mode, atom, axis, real or imaginary part].
-    """
+    """For each of a few q the frequencies in THz and the atoms' displacements, as `packed_motions` gives them."""
     points, constants = _force_constants(run, arrays)
     if not points:
         return []
     masses = _masses_amu(run)
     squares, vectors = np.linalg.eigh(dynamical_matrices(constants, masses))
-    frequencies = to_thz(squares)
-    modes = vectors.transpose(0, 2, 1) / np.sqrt(np.repeat(masses, 3))
-    # This phase makes the largest component real, so that the motion starts from a turning point.
-    modes = modes / np.take_along_axis(modes, np.abs(modes).argmax(axis=2, keepdims=True), axis=2)
-    modes = modes.reshape(*frequencies.shape, len(masses), 3)
-    modes = modes * 127 / np.linalg.norm(modes, axis=3, keepdims=True).max(axis=2, keepdims=True)
-    packed = np.rint(np.stack([modes.real, modes.imag], axis=-1)).astype(np.int8)
+    frequencies, packed = to_thz(squares), packed_motions(vectors, masses)
 
     # A q that symmetry relates to an earlier one has the same spectrum, and is left out.
     alike = np.abs(frequencies[:, None] - frequencies).max(axis=2) < _SAME_SPECTRUM_THZ
@@ -72,6 +64,16 @@ def vibrations(run: Run, arrays: Mapping[str, np.ndarray]) -> list[dict[str, Any
         }
         for index in sorted({*distinct[:_MOST_QPOINTS], softest})
     ]
+
+
+def band_motions(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """What the page needs to show a mode that is picked on the bands."""
+    return {
+        "figure": BANDS.name,
+        "frequencies": BANDS.curves[0].array,
+        "qpoints": arrays["band_qpoints"].round(4).tolist(),
+        "displacements": b64encode(arrays[BAND_MOTIONS].tobytes()).decode(),
+    }
 
 
 def _force_constants(run: Run, arrays: Mapping[str, np.ndarray]) -> tuple[list[Wavevector], np.ndarray]:

@@ -73,7 +73,8 @@ function addReadout(canvas, title) {
     if (!point) return;
     drawing().append(fill(marker, { cx: point.left, cy: point.top }, []));
     const run = runOf(point);
-    fill(output, {}, [pointText(point), run && [" · ", html("a", { href: `#${run.record.uuid}` }, "open")]]);
+    const button = point.series.pick && [" · ", html("button", { onclick: open }, "show motion")];
+    fill(output, {}, [pointText(point), run && [" · ", html("a", { href: `#${run.record.uuid}` }, "open")], button]);
   }
 
   let resting;
@@ -84,7 +85,7 @@ function addReadout(canvas, title) {
     const frame = drawing().getBoundingClientRect();
     const [left, top] = [event.clientX - frame.left, event.clientY - frame.top];
     const point = pointNear(drawing().curves, left, top);
-    const leads = Boolean(runOf(point)) && Math.hypot(point.left - left, point.top - top) < 2 * SNAP_PIXELS;
+    const leads = Boolean(runOf(point) ?? point.series.pick) && Math.hypot(point.left - left, point.top - top) < 2 * SNAP_PIXELS;
     canvas.classList.toggle("leads", leads);
     clearTimeout(resting);
     if (event.type === "pointerdown" || !runOf(current) || runOf(point) === runOf(current)) show(point);
@@ -92,7 +93,7 @@ function addReadout(canvas, title) {
   }
 
   let pointerType;
-  const open = () => runOf(current) && (location.hash = runOf(current).record.uuid);
+  const open = () => (runOf(current) ? (location.hash = runOf(current).record.uuid) : current?.series.pick?.(current.index));
   const isCurrent = () => drawing().curves.some((points) => points.includes(current));
   canvas.before(output);
   fill(canvas, { tabindex: 0, role: "application", "aria-label": `${title}. The arrow keys read values.` }, []);

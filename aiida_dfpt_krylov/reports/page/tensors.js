@@ -133,7 +133,7 @@ function gammaModesTable(quantities, run) {
 
 // The tables of a run, split into those that lead and those shown on request.
 function resultTables(run) {
-  const isArray = ({ key }) => typeof run.record[key] === "object" && Object.keys(run.record[key]).length > 0;
+  const isArray = ({ key }) => key !== "distortions" && typeof run.record[key] === "object" && Object.keys(run.record[key]).length > 0;
   const own = quantitiesOf(run, "own");
   const arrays = [...own, ...quantitiesOf(run, "other")].filter(isArray);
   const perMode = arrays.filter(({ axes }) => axes.join() === "mode");

@@ -1,0 +1,1 @@
+"""From the unstable modes of a crystal to the distorted structures that they lead to."""

@@ -1,0 +1,212 @@
+"""The search of task `distortions`: a tree of phases, which grows from whichever is the lowest."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE, GPA_PER_HARTREE_PER_BOHR3
+from aiida_dfpt_krylov.job.protocol.meshes import denser_basis, mesh_of_the_same_range
+from aiida_dfpt_krylov.job.protocol.values import Values
+from aiida_dfpt_krylov.job.results import TaskResult
+from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, solved_qpoints
+from aiida_dfpt_krylov.job.tasks.relax import relax_first, relaxed
+from aiida_dfpt_krylov.job.tasks.step import Pending, Step, ground_state_request, response_request
+from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.structures.near_symmetry import USUAL_TOLERANCE_ANGSTROM, idealized
+from aiida_dfpt_krylov.structures.sameness import are_alike
+from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.symmetry import primitive_cell, space_group_results, with_short_axes
+
+LEAST_GAIN_MEV = 0.01
+"""Per atom. Below it, the energies of two relaxations do not tell which is lower."""
+_SAME_PHASE = 0.01
+"""Of lengths. Two relaxations in different cells and on different meshes end this close."""
+
+
+class Check(NamedTuple):
+    """The steps that tell whether a phase is stable."""
+
+    phonons: Run[PhononSteps]
+    strain: Step
+
+    def elastic(self) -> dict[str, Any]:
+        from aiida_dfpt_krylov.analysis.elastic import elastic_analysis
+
+        gamma = solved_qpoints(self.phonons.held.responses[0])[0][1]
+        tensors = self.strain.results["elastic_clamped_gpa"], self.strain.arrays["internal_strain_ha_bohr"]
+        return elastic_analysis(self.phonons.settings.structure, *tensors, gamma, None)
+
+
+@dataclass(eq=False)
+class Phase:
+    number: int
+    structure: Structure
+    """In its primitive cell."""
+    parent: "Phase | None" = None
+    mode: dict[str, Any] | None = None
+    relaxation: Step | None = None
+    energy_mev: float = 0.0
+    """The enthalpy per atom, against that of the crystal given."""
+    same_as: "Phase | None" = None
+    check: Check | None = None
+    unfollowed: list[dict[str, Any]] = field(default_factory=list)
+    """Its unstable modes that were not frozen in, each with the `reason`."""
+
+    @property
+    def depth(self) -> int:
+        return self.parent.depth + 1 if self.parent else 0
+
+
+class _Checking(Task[Check]):
+    """A phase that the search found comes to rest on its own meshes first, as the crystal given has."""
+
+    name = "checking"
+    builds_on: ClassVar[PhononsTask] = PhononsTask()
+
+    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
+        return self.builds_on.choose(job, structure, protocol)
+
+    def plan(self, run: Run[Check]) -> Check:
+        settings = relax_first(run)
+        if run.relaxations[-1].outcome is None:
+            raise Pending
+        return _check(run, settings, run.relaxations[-1])
+
+
+def _check(run: Run[Any], settings: Settings, start: Step | None = None) -> Check:
+    phonons = run.subrun(_Checking.builds_on, settings, start=start)
+    scf, tolerance = phonons.held.scf, getattr(settings, settings.task).strain_tolerance
+    return Check(
+        phonons, run.step("strain", response_request(settings, scf.request, "strain", tolerance=tolerance), scf)
+    )
+
+
+class Search:
+    """Makes the whole tree afresh from the outcomes so far. Raises Pending wherever it needs another."""
+
+    def __init__(self, run: Run[Any]) -> None:
+        self.run, self.budget = run, run.task.own(run.settings)
+        given = run.settings.structure.model_copy(update={"magnetic_moments": run.settings.model.magnetic_moments})
+        self.phases = [first := Phase(0, given, check=_check(run, run.settings))]
+        assert first.check is not None
+        run.ground_state, run.notices = first.check.phonons.ground_state, list(first.check.phonons.notices)
+        self._follow(first)
+        while (phase := self.lowest).check is None and not self._is_out_of_time():
+            assert phase.parent is not None
+            settings = self._settings(phase.structure, phase.parent)
+            phase.check = run.subrun(_Checking(), settings, f"{{}}_of_{phase.number}").held
+            self._follow(phase)
+
+    @property
+    def lowest(self) -> Phase:
+        def is_a_gain(phase: Phase) -> bool:
+            return not phase.parent or phase.energy_mev < phase.parent.energy_mev - LEAST_GAIN_MEV
+
+        distinct = [phase for phase in self.phases if not phase.same_as and is_a_gain(phase)]
+        return min(distinct, key=lambda phase: phase.energy_mev)
+
+    def _follow(self, parent: Phase) -> None:
+        """Freeze in each of its instabilities. They run side by side, unless each must wait to see the time left."""
+        assert parent.check is not None
+        number, is_pending = len(self.phases), False
+        for instability in _instabilities(parent.check, self.budget.max_atoms):
+            reason = instability.left_out
+            if not reason and parent.depth >= self.budget.max_depth:
+                reason = "it lies past distortions.max_depth"
+            for distortion in () if reason else instability.distortions:
+                if self._is_out_of_time():
+                    reason = "distortions.max_cpu_hours is spent"
+                    break
+                known = len(self.phases)
+                with suppress(Pending):
+                    self.phases.append(self._frozen_in(number, parent, instability.mode, distortion))
+                number, is_pending = number + 1, is_pending or len(self.phases) == known
+            if reason:
+                parent.unfollowed.append(instability.mode | {"reason": reason})
+        if is_pending:
+            raise Pending
+
+    def _frozen_in(self, number: int, parent: Phase, mode: dict[str, Any], distortion: Any) -> Phase:
+        """The parent's energy comes from the same cell and k mesh, so that their errors cancel."""
+        run, settings = self.run, self._settings(distortion.frozen(1.0), parent)
+        assert settings.relax is not None
+        pressure = settings.relax.pressure_gpa
+        reference = run.step(f"parent_of_{number}", ground_state_request(settings, structure=distortion.parent))
+        probe = run.step(f"probe_{number}", ground_state_request(settings))
+        excess = np.add(probe.results["stress_gpa"], pressure * np.eye(3))
+        start = distortion.frozen(distortion.best_amplitude(probe.results["forces_ha_bohr"], excess))
+        relaxation, ended = relaxed(run, settings.changed(structure=start), f"{{}}_{number}", probe)
+        change = _enthalpy_mev(relaxation, pressure) - _enthalpy_mev(reference, pressure)
+        structure = _smallest_cell(ended.structure.model_dump_json())
+        phase = Phase(number, structure, parent, mode, relaxation, parent.energy_mev + change)
+        phase.same_as = next((one for one in self.phases if not one.same_as and _are_the_same(one, phase)), None)
+        return phase
+
+    def _settings(self, structure: Structure, parent: Phase) -> Settings:
+        """The run's settings for another phase. A mesh that the job states is for its own cell, and keeps its range."""
+        own = self.run.settings
+        assert own.stated is not None and parent.check is not None
+        stated = {name: dict(section) for name, section in own.stated.items()}
+        for section, key in (("basis", "kpoints"), ("phonons", "qmesh")):
+            if sizes := stated.get(section, {}).get(key):
+                stated[section][key] = mesh_of_the_same_range(own.structure, sizes, structure)
+        model = own.model.changed(magnetic_moments=structure.magnetic_moments)
+        states_mesh = not {"kpoints", "k_spacing_per_angstrom"}.isdisjoint(stated.get("basis", ()))
+        like = own.changed(structure=structure, model=model, stated=stated, k_mesh_follows_bands=not states_mesh)
+        settings = self.run.settings_for(structure, like)
+        use, bands = self.run.task.mesh_use(dict(settings)), parent.check.phonons.held.scf.results
+        return settings.changed(basis=denser_basis(settings, self.run.protocol, use, bands))
+
+    def _is_out_of_time(self) -> bool:
+        if self.budget.max_cpu_hours is None:
+            return False
+        steps = dict.fromkeys(self.run.steps.values())
+        return bool(sum(step.results["cpu_seconds"] for step in steps) > 3600 * self.budget.max_cpu_hours)
+
+
+def _instabilities(check: Check, max_atoms: int) -> list[Any]:
+    from aiida_dfpt_krylov.analysis.distortions.modes import elastic_instabilities
+
+    settings, elastic = check.phonons.settings, check.elastic()["elastic_gpa"]
+    crystal = settings.structure.model_copy(update={"magnetic_moments": settings.model.magnetic_moments})
+    mesh = check.phonons.held.route.qmesh
+    found = _of_phonons(check.phonons.result, crystal.model_dump_json(), mesh, max(max_atoms, len(crystal.symbols)))
+    return found + elastic_instabilities(crystal, elastic)
+
+
+@lru_cache(maxsize=8)  # The plan is made again whenever a step has finished.
+def _of_phonons(phonons: TaskResult, structure_json: str, mesh: tuple[int, ...], max_atoms: int) -> list[Any]:
+    from aiida_dfpt_krylov.analysis.distortions.modes import Instability, phonon_instabilities
+
+    structure, results = Structure.model_validate_json(structure_json), phonons.results
+    found = phonon_instabilities(structure, mesh, phonons.arrays["force_constants_ha_bohr2"], max_atoms)
+    on_mesh = min((one.mode["frequency_thz"] for one in found), default=0.0)
+    if not results["dynamically_stable"] and results["lowest_frequency_thz"] < 1.05 * on_mesh:
+        mode = {"qpoint": results["softest_qpoint"], "frequency_thz": results["lowest_frequency_thz"]}
+        found.append(Instability(mode, [], "it lies between the q of the mesh, and may be incommensurate"))
+    return found
+
+
+def _enthalpy_mev(step: Step, pressure_gpa: float) -> float:
+    structure = Structure.parse(step.results.get("relaxed_structure") or step.request.structure)
+    work = pressure_gpa / GPA_PER_HARTREE_PER_BOHR3 * abs(np.linalg.det(structure.cell_bohr))
+    return float(1000 * EV_PER_HARTREE * (step.results["energy_ha"] + work) / len(structure.symbols))
+
+
+@lru_cache(maxsize=256)
+def _smallest_cell(structure_json: str) -> Structure:
+    """A relaxation may end in a higher symmetry than it began in: the parent's, or another's, as bcc ends in hcp."""
+    structure = Structure.model_validate_json(structure_json)
+    for _ in range(2):  # The shape of the larger cell may hide some of the rotations.
+        found = idealized(structure, USUAL_TOLERANCE_ANGSTROM)
+        structure = primitive_cell(found.structure if found else structure)
+    return with_short_axes(structure)
+
+
+def _are_the_same(one: Phase, other: Phase) -> bool:
+    same_group = space_group_results(one.structure) == space_group_results(other.structure)
+    return same_group and are_alike(primitive_cell(one.structure), other.structure, _SAME_PHASE)
