@@ -1,4 +1,4 @@
-"""Tasks elastic, raman and expansion against published values, against each other and against ABINIT.
+"""Tasks elastic, raman and expansion against measurement, against each other and against ABINIT.
 
     python benchmarks/linear_response.py WORK_FOLDER [CASE...]
 
@@ -24,31 +24,7 @@ from aiida_dfpt_krylov.engine.units import PER_CM_PER_HARTREE, THZ_PER_HARTREE
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
 
-ENTRIES = {"c11": (0, 0), "c12": (0, 1), "c13": (0, 2), "c33": (2, 2), "c44": (3, 3)}
 SILICON = {"structure": bulk("Si", a=5.39), "model": {"functional": "lda"}, "basis": {"ecut_ha": 14}}
-# The published values are quoted from memory of these papers, and have not been checked against them.
-ELASTIC = {
-    "silicon": (SILICON, {"c11": 162.1, "c12": 63.5, "c44": 77.3}, "Zhao, Winey and Gupta, Phys. Rev. B 75, 094105"),
-    "aluminium": (
-        {"structure": bulk("Al", a=4.04), "model": {"functional": "pbe"}, "basis": {"ecut_ha": 16}},
-        {"c11": 112.1, "c12": 60.3, "c44": 32.8},
-        "Golesorkhtabar et al., Comput. Phys. Commun. 184, 1861, with WIEN2k",
-    ),
-    "mgo": (
-        {"structure": bulk("MgO", "rocksalt", a=4.16), "model": {"functional": "lda"}},
-        {"c11": 323, "c12": 92, "c44": 152},
-        "Karki et al., Science 286, 1705, static",
-    ),
-    "aln": (
-        {"structure": bulk("AlN", "wurtzite", a=3.09, c=4.945, u=1 - 0.382), "model": {"functional": "lda"}},
-        {"c11": 396, "c12": 137, "c13": 108, "c33": 373, "c44": 116, "e33": 1.80},
-        "Wright, J. Appl. Phys. 82, 2833; e33: Zoroddu et al., Phys. Rev. B 64, 045208",
-    ),
-}
-ELASTIC["aluminium_dense"] = (
-    ELASTIC["aluminium"][0] | {"basis": {"ecut_ha": 16, "kpoints": [44, 44, 44]}},
-    *ELASTIC["aluminium"][1:],
-)
 WURTZITE = {
     "structure": {
         "cell_angstrom": [[3.85, 0, 0], [-1.925, 1.925 * 3**0.5, 0], [0, 0, 6.23]],
@@ -79,19 +55,6 @@ def conditions(results: dict) -> dict:
         | {"functional": settings["model"]["functional"]}
         | {key: settings["basis"][key] for key in ("ecut_ha", "kpoints")}
     )
-
-
-def elastic(name: str, folder: Path) -> dict:
-    job, published, source = ELASTIC[name]
-    results = computed(job | {"task": "elastic"}, folder).results
-    found = {key: results["elastic_gpa"][i][j] for key, (i, j) in ENTRIES.items()}
-    found["e33"] = results.get("piezoelectric_c_m2", np.zeros((3, 6)))[2][2]
-    return conditions(results) | {
-        "found": {key: round(found[key], 2) for key in published},
-        "published": published,
-        "difference_percent": {key: round(100 * (found[key] / value - 1), 1) for key, value in published.items()},
-        "source": source,
-    }
 
 
 def sound(folder: Path) -> dict:
@@ -189,8 +152,7 @@ def raman_cost(_: Path) -> dict:
     return row | {"zinc_blende_chi2_pm_v": round(results["chi2_pm_v"][0][1][2], 1)}
 
 
-CASES = {name: lambda folder, name=name: elastic(name, folder) for name in ELASTIC}
-CASES |= {"sound": sound, "expansion": expansion, "quartz": quartz, "abinit": against_abinit, "raman_cost": raman_cost}
+CASES = {"sound": sound, "expansion": expansion, "quartz": quartz, "abinit": against_abinit, "raman_cost": raman_cost}
 
 
 def main() -> None:

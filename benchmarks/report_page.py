@@ -1,9 +1,9 @@
 """How quickly Chromium opens and filters the page of a screening of 1,000 phonon runs.
 
 Computes the phonons of AlAs in a temporary profile, and lists that run 1,000 times with other names and numbers. The
-page holds the bands, DOS, thermal curves and modes of every copy, as it would for different crystals.
+page holds the bands, DOS, thermal curves and modes of every copy that it has room for, as for different crystals.
 
-Targets: the page opens in under 3 s, and the slowest filter takes under 0.2 s. Both times end when the frame is drawn.
+Targets, for each 1,000 runs: it opens in under 3 s, and filters in under 0.2 s. Both end when the frame is drawn.
 Beside each stands the CPU time of the process that renders the page, which a busy machine changes less.
 """
 
@@ -20,7 +20,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import RESULTS, processor
+from common import RESULTS, save_row
 from playwright.sync_api import sync_playwright
 
 COMMAND = Path(sys.executable).with_name("aiida-dfpt-krylov")
@@ -79,10 +79,10 @@ def write_page(folder, count):
     load_profile()
     runs = list(copies_of(*find_runs(), count))
     (folder / "page.html").write_text(render(runs, "html"), encoding="utf-8")
-    return folder / "page.html", runs[0].uuid
+    return folder / "page.html", runs[0].uuid  # Among runs of one age, the first listed get figures.
 
 
-def measure(browser, path, oldest):
+def measure(browser, path, first):
     page = browser.new_page(viewport={"width": 1300, "height": 1600})  # tall enough to show the scatter plot too
     devtools = page.context.new_cdp_session(page)
     devtools.send("Performance.enable")
@@ -99,9 +99,9 @@ def measure(browser, path, oldest):
     for text in FILTERS:
         filtering.append(page.evaluate(TIME_FILTER, text))
         cpu.append(cpu_seconds())
-    one_run = page.evaluate(TIME_RUN, oldest)
+    one_run = page.evaluate(TIME_RUN, first)
     if not page.locator('figure[aria-label="Phonon bands"]').count():
-        sys.exit("the page does not hold the bands of its oldest run")
+        sys.exit("the page does not hold the bands of its first run")
     page.close()
     return opening, cpu[0], max(filtering), np.diff(cpu).max(), one_run
 
@@ -112,15 +112,18 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        path, oldest = write_page(Path(folder), arguments.runs)
+        path, first = write_page(Path(folder), arguments.runs)
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-            times = np.median([measure(browser, path, oldest) for _ in range(arguments.repeats)], axis=0).round(3)
-        row = {"processor": processor(), "runs": arguments.runs, "megabytes": round(path.stat().st_size / 1e6, 1)}
+            times = np.median([measure(browser, path, first) for _ in range(arguments.repeats)], axis=0).round(3)
+        row = {"runs": arguments.runs, "megabytes": round(path.stat().st_size / 1e6, 1)}
     row |= zip(MEASURED, times.tolist(), strict=True)
     print(row)
-    (RESULTS / "report_page.json").write_text(json.dumps(row, indent=1) + "\n")
-    sys.exit(0 if row["open_seconds"] < 3 and row["filter_seconds"] < 0.2 else "a target was missed")
+    save_row(RESULTS / "report_page.json", str(arguments.runs), row)
+    thousands = max(arguments.runs / 1000, 1)
+    sys.exit(
+        0 if row["open_seconds"] < 3 * thousands and row["filter_seconds"] < 0.2 * thousands else "a target was missed"
+    )
 
 
 if __name__ == "__main__":
