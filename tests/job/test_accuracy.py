@@ -52,7 +52,9 @@ def test_the_error_of_the_dielectric_constant_covers_that_of_its_k_mesh(tmp_path
 def test_a_plain_run_states_errors_that_cover_those_of_its_meshes(tmp_path):
     keys, crystal = {"basis": {"ecut_ha": 4}}, bulk("AlP", "zincblende", a=5.45)
     found = run(make_job(SMALL | {"task": "phonons", "structure": crystal} | keys), tmp_path)
-    finer = run(make_job(SMALL | {"task": "phonons", "structure": crystal, "protocol": "balanced"} | keys), tmp_path)
+    # Both protocols give this crystal's field the same mesh, so the reference asks for a finer one.
+    keys |= {"protocol": "balanced", "response": {"field_k_error": 1e-3}}
+    finer = run(make_job(SMALL | {"task": "phonons", "structure": crystal} | keys), tmp_path)
     errors, true = found.results["errors"], changes_between(finer, found)
     assert set(errors) == set(true) == {"frequency_thz", "epsilon_relative", "epsilon_static_relative"}
     assert all(true[key] < errors[key] < 30 * true[key] for key in errors), (true, errors)

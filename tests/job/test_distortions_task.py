@@ -65,6 +65,11 @@ def test_a_mode_that_needs_too_many_atoms_is_named_beside_the_stable_phase(searc
     assert results["stable_space_group"] == "Fm-3m" and "needs 2 atoms" in results["told"]["modes_not_followed"]
 
 
+def test_a_doubt_about_the_check_of_the_stable_phase_is_passed_on(search):
+    results = search(phonons={"qmesh": [1, 1, 1]})
+    assert results["stable_space_group"] == "Fm-3m" and "Only Gamma" in results["told"]["of_stable_phase"]
+
+
 def test_a_dry_run_says_what_it_cannot_price():
     found = dry_run(make_job(BCC_ALUMINIUM_JOB))
     assert "strain" in found["steps"] and "price_incomplete" in [notice["code"] for notice in found["notices"]]

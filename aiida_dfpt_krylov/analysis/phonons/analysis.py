@@ -150,7 +150,7 @@ def _analyse(
         "dynamically_stable": lowest > UNSTABLE_BELOW_THZ,
         "lowest_frequency_thz": lowest,
         "highest_frequency_thz": float(all_thz.max()),
-        "softest_qpoint": softest.tolist(),
+        "softest_qpoint": (softest.round(12) + 0).tolist(),
         "zero_point_energy_kj_mol": float(arrays["free_energy_kj_mol"][0]),
         **thermal_scalars(arrays),
         **notice_keys(notices),

@@ -16,7 +16,7 @@ from aiida_dfpt_krylov.job.settings.sections import ResponseTolerance
 from aiida_dfpt_krylov.job.tasks.phase_search import Phase, Search
 from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
-from aiida_dfpt_krylov.notices import Notice
+from aiida_dfpt_krylov.notices import Notice, notices_in
 from aiida_dfpt_krylov.parsing import limits
 from aiida_dfpt_krylov.parsing.validation import Positive, Section
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -178,12 +178,14 @@ def _record(phase: Phase) -> dict[str, Any]:
     if phase.check is None:
         return record
     phonons, elastic = phase.check.phonons.judge(phase.check.phonons).results, phase.check.elastic()
+    doubts = [*notices_in(phonons), *phase.check.phonons.notices]
     verdict = elastic["mechanically_stable"] and phonons["dynamically_stable"]
     return record | {
         "stability": {True: "stable", False: "unstable", None: "undecided"}[verdict],
         "lowest_frequency_thz": phonons["lowest_frequency_thz"],
         "frequency_error_thz": phonons.get("errors", {}).get("frequency_thz"),
         "lowest_elastic_eigenvalue_gpa": elastic["lowest_elastic_eigenvalue_gpa"],
+        "warnings": [notice.text for notice in doubts if notice.severity == "warning"],
     }
 
 
@@ -200,6 +202,8 @@ def _notices(records: list[dict[str, Any]], best: dict[str, Any]) -> list[Notice
         }[best["stability"]]
         text = f"No stable phase was found: the lowest, {best['space_group']} (phase {best['number']}), {cause}."
         notices.append(Notice("no_stable_phase", text))
+    elif best["number"]:
+        notices += [Notice("of_stable_phase", f"Of the stable phase: {text}") for text in best["warnings"]]
     for record in records:
         left = [mode for mode in record["unfollowed"] if mode["reason"] != SOFTER_ELSEWHERE]
         if left:

@@ -23,6 +23,8 @@ from aiida_dfpt_krylov.structures.symmetry import primitive_cell, space_group_re
 
 LEAST_GAIN_MEV = 0.01
 """Per atom. Below it, the energies of two relaxations do not tell which is lower."""
+_PROBE_SCF = {"tolerance": 1e-3}
+"""The probe only says where a relaxation starts."""
 _SAME_PHASE = 0.01
 """Of lengths. Two relaxations in different cells and on different meshes end this close."""
 
@@ -136,7 +138,7 @@ class Search:
         assert settings.relax is not None
         pressure = settings.relax.pressure_gpa
         reference = run.step(f"parent_of_{number}", ground_state_request(settings, structure=distortion.parent))
-        probe = run.step(f"probe_{number}", ground_state_request(settings))
+        probe = run.step(f"probe_{number}", ground_state_request(settings, scf=settings.scf.changed(**_PROBE_SCF)))
         excess = np.add(probe.results["stress_gpa"], pressure * np.eye(3))
         start = distortion.frozen(distortion.best_amplitude(probe.results["forces_ha_bohr"], excess))
         relaxation, ended = relaxed(run, settings.changed(structure=start), f"{{}}_{number}", probe)
