@@ -66,8 +66,10 @@ def test_a_mode_that_needs_too_many_atoms_is_named_beside_the_stable_phase(searc
 
 
 def test_a_doubt_about_the_check_of_the_stable_phase_is_passed_on(search):
-    results = search(phonons={"qmesh": [1, 1, 1]})
-    assert results["stable_space_group"] == "Fm-3m" and "Only Gamma" in results["told"]["of_stable_phase"]
+    keys = {"basis": {"ecut_ha": 5, "kpoints": [7, 7, 7]}, "phonons": {"qmesh": [1, 1, 1]}}
+    results = search(model={"magnetic_moments": [0.5]}, relax={"pressure_gpa": 5}, **keys)
+    told = " ".join(notice["text"] for notice in results["notices"] if notice["code"] == "of_stable_phase")
+    assert results["stable_space_group"] == "Fm-3m" and "Only Gamma" in told and "order collapsed" in told
 
 
 def test_a_dry_run_says_what_it_cannot_price():

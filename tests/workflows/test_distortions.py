@@ -24,7 +24,7 @@ def test_each_phase_is_stored_with_its_parent_and_its_mode():
     origin = stable.creator.inputs
     assert origin.parent == phases.phase_0 == node.outputs.output_structure
     assert origin.mode["elastic_eigenvalue_gpa"] < 0 and origin.relaxed.creator in calculations(node, "relax")
-    for format in ("table", "csv", "json", "html", "latex"):
+    for format in ("table", "csv", "json", "html", "latex", "cif"):
         assert "Fm-3m" in render(find_runs(task="distortions"), format).replace("$-$", "-")
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
+from aiida_dfpt_krylov.analysis.magnetism import order_notices
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
@@ -179,6 +180,10 @@ def _record(phase: Phase) -> dict[str, Any]:
         return record
     phonons, elastic = phase.check.phonons.judge(phase.check.phonons).results, phase.check.elastic()
     doubts = [*notices_in(phonons), *phase.check.phonons.notices]
+    ground_state = phase.check.phonons.held.scf.results
+    if (moments := ground_state.get("site_moments_mub")) and (started := phase.structure.magnetic_moments):
+        record["site_moments_mub"] = moments
+        doubts += order_notices(started, moments, ground_state["absolute_magnetization_mub"])
     verdict = elastic["mechanically_stable"] and phonons["dynamically_stable"]
     return record | {
         "stability": {True: "stable", False: "unstable", None: "undecided"}[verdict],
