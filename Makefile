@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 DEMO := AIIDA_PATH=$(CURDIR)/.demo $(BIN)/aiida-dfpt-krylov
 export PATH := $(BIN):$(PATH)
+# The tests start hundreds of interpreters, and without stored bytecode each would compile the whole package.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo demo-dyson test lint install
 

@@ -4,6 +4,7 @@ The profile uses SQLite and ZeroMQ. With `--services` it uses the PostgreSQL and
 """
 
 import contextlib
+import gc
 import os
 import secrets
 import shutil
@@ -36,6 +37,7 @@ def pytest_configure(config):
     config.add_cleanup(lambda: shutil.rmtree(home, ignore_errors=True))
     config.addinivalue_line("filterwarnings", "ignore:Creating AiiDA configuration folder")
     config.addinivalue_line("filterwarnings", "ignore:Object of type .* not in session")  # SQLAlchemy, on AiiDA's nodes
+    gc.set_threshold(50_000, 20, 20)  # Searching AiiDA's millions of objects for garbage is slow.
     os.environ["AIIDA_PATH"] = str(home / ".aiida")
     os.environ["DFPT_KRYLOV_DATA"] = str(home / "data")
     os.environ["DFPT_KRYLOV_CACHE"] = str(home / "cache")
