@@ -7,7 +7,9 @@ from scipy.integrate import quad
 
 from aiida_dfpt_krylov.engine.scf import loop
 from aiida_dfpt_krylov.engine.scf.filling import find_gap, smeared_filling
+from aiida_dfpt_krylov.engine.scf.guess import superposed_atoms
 from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, Start, solve_ground_state
+from aiida_dfpt_krylov.engine.scf.mixing import DensityMixer
 from aiida_dfpt_krylov.engine.scf.smearing import SMEARINGS
 from aiida_dfpt_krylov.engine.system import System
 from tests.engine.systems import CASES, FCC, crystal, dense_hamiltonian, ground_state, system
@@ -93,3 +95,14 @@ def test_a_gap_that_rough_densities_open_and_close_still_ends_in_whole_bands(clo
     monkeypatch.setattr(loop, "find_gap", lambda *levels: None if next(calls) in closed else find_gap(*levels))
     found = solve_ground_state(of, ScfSettings("cold", 0.01, smear_only_metals=True))
     assert found.state.filling.counts and found.energies["total"] == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_large_residual_gets_a_shorter_step_in_the_same_direction():
+    of = system(crystal(10.3 * FCC, ["Al", "P"], [[0, 0, 0], [0.25] * 3]))
+    density = superposed_atoms(of)
+    residual = density * (of.fields.waves.squares > 0)
+    residual /= np.sqrt(of.crystal.volume) * np.linalg.norm(residual)
+    small, large = ((DensityMixer(of).advance(density, density + n * residual, 0.3) - density) / n for n in (1e-3, 1))
+    share = np.linalg.norm(large) / np.linalg.norm(small)
+    assert share < 0.8
+    np.testing.assert_allclose(large, share * small, atol=1e-12)

@@ -11,6 +11,10 @@ _DAMPING = 0.8
 # A magnet's d and f shells screen more than the model knows, and charge that overshoots can quench their moments.
 _MAGNET_DAMPING = 0.4
 _LINEAR_BELOW = 1e-3
+# An empty d shell screens more than the model knows. A whole first step closes the gap of a titanate, and the
+# iteration then needs twice as long. So no step is longer than the larger of these two.
+_LONGEST_STEP_PER_ROOT_ATOM = 0.09
+_LONGEST_STEP_PER_RESIDUAL = 0.3
 
 
 class DensityMixer:
@@ -31,4 +35,8 @@ class DensityMixer:
             taken, wanted = step[0] - step[1], residual[0] - residual[1]
             if np.vdot(taken, wanted).real < 0:
                 step += np.outer([0.5, -0.5], wanted - taken)
+        if not magnetic:
+            of_atoms = _LONGEST_STEP_PER_ROOT_ATOM * np.sqrt(len(system.crystal) / volume)
+            longest = max(of_atoms, _LONGEST_STEP_PER_RESIDUAL * np.linalg.norm(residual))
+            step *= longest / max(longest, np.linalg.norm(step))
         return system.unknowns.on_fields(system.symmetrizer.scalar)(density + step)

@@ -17,6 +17,7 @@ from aiida_dfpt_krylov.engine.relaxation.optimizer import Optimizer
 from aiida_dfpt_krylov.engine.relaxation.springs import spring_hessian
 from aiida_dfpt_krylov.engine.relaxation.trajectory import Frame, Thresholds, Trajectory
 from aiida_dfpt_krylov.engine.scf import loop, nearby
+from aiida_dfpt_krylov.engine.scf.coarse_start import CoarseStart
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
 from aiida_dfpt_krylov.job.execution import storage
@@ -104,6 +105,7 @@ class Relaxation:
         self.system = checked_system(self.request, session.team)
         needs = footprint(self.request, self.system.crystal, self.system.shape, (len(self.system.kpoints), 0))
         self.settings = scf_settings(self.request, session.plan_memory(self.system, needs).keep)
+        self._applications_of_start: Callable[[], int] = int
         self.start = self._resume()
 
     def run(self) -> None:
@@ -171,9 +173,10 @@ class Relaxation:
     def _observer(self) -> Callable[[loop.ScfStep], None]:
         session = self.session
         before = session.history[-1]["hamiltonian_applications"] if session.history else 0
+        spent = int if session.history else self._applications_of_start
 
         def observe(step: loop.ScfStep) -> None:
-            applications = int(before + step.applications)
+            applications = int(before + spent() + step.applications)
             session.results |= {"residual": step.residual, "relaxation_hamiltonian_applications": applications}
             row: dict[str, float] = {"iteration": len(session.history) + 1, "relaxation_step": len(self.frames) + 1}
             row |= {"energy_ha": step.energy, "residual": step.residual, "hamiltonian_applications": applications}
@@ -242,7 +245,7 @@ class Relaxation:
             self.is_learnt, self.first_hessian = True, stored["last_hessian"]
         self.optimizer = Optimizer(self.coordinates, basis.T @ self.first_hessian @ basis, self.is_learnt)
         if stored is None or not resumed:
-            return start_from_earlier_step(session, self.system) or loop.Start()
+            return start_from_earlier_step(session, self.system) or self._from_nothing()
         for frame in self.trajectory.unpack(stored):
             self._add(frame)
         self.point = stored["next_point"] @ basis
@@ -250,6 +253,13 @@ class Relaxation:
         density = nearby.by_miller_index(stored["density"], storage.unpack_waves(stored), self.system.fields.waves)
         memory, matrices = storage.unpack_group("mixer", stored), stored.get("site_matrices")
         return loop.Start(density, float(stored["residual"]), memory=memory, site_matrices=matrices)
+
+    def _from_nothing(self) -> loop.Start:
+        if not self.request.scf.two_level:
+            return loop.Start()
+        coarse = CoarseStart(self.system, self.settings)
+        self._applications_of_start = coarse.applications
+        return coarse.start
 
     def _checkpoint(self, step: loop.ScfStep) -> storage.Stored:
         basis = self.coordinates.basis
