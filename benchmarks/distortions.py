@@ -3,21 +3,27 @@
     python benchmarks/distortions.py WORK_FOLDER [CASE...]
 
 It needs PseudoDojo (`aiida-dfpt-krylov pseudos install`). Steps that are in WORK_FOLDER are not computed again. The two
-relaxations each have their own primitive cell, a denser k mesh, the high cutoff and tighter thresholds.
+relaxations each have their own primitive cell, the high cutoff, and another dense k mesh: shifted, in an insulator.
 """
 
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from common import RESULTS, save_row
 
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.protocol.meshes import mesh_with_spacing
+from aiida_dfpt_krylov.job.protocol.superlattices import shifted
+from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.symmetry import rotations
 
 
 def perovskite(formula: str, length: float) -> Atoms:
@@ -25,16 +31,23 @@ def perovskite(formula: str, length: float) -> Atoms:
     return Atoms(formula, scaled_positions=places, cell=[length] * 3, pbc=True)
 
 
-# The structure, the groups of which one must be found, whether the search must end there, and the dense k spacing.
+class Case(NamedTuple):
+    structure: Atoms
+    groups: list[str]
+    """One of them must be found."""
+    k_spacing: float
+    """Of the independent relaxations."""
+    budget_cpu_hours: float | None = None
+    """Where the phase need only be found, as checking it would take the most time. Else the search must end in it."""
+
+
 CASES = {
-    "GeTe": (bulk("GeTe", "rocksalt", a=6.0), ["R3m"], True, 0.09),
-    "Zr": (bulk("Zr", "bcc", a=3.57), ["P6_3/mmc", "P6/mmm"], True, 0.09),
-    "BaTiO3": (perovskite("BaTiO3", 4.03), ["R3m"], True, 0.16),
-    "ZrO2": (bulk("ZrO2", "fluorite", a=5.12), ["P4_2/nmc"], False, 0.16),
-    "SrTiO3": (perovskite("SrTiO3", 3.94), ["I4/mcm"], False, 0.16),
+    "GeTe": Case(bulk("GeTe", "rocksalt", a=6.0), ["R3m"], 0.185),
+    "Zr": Case(bulk("Zr", "bcc", a=3.57), ["P6_3/mmc", "P6/mmm"], 0.09),
+    "BaTiO3": Case(perovskite("BaTiO3", 4.03), ["R3m"], 0.27),
+    "ZrO2": Case(bulk("ZrO2", "fluorite", a=5.12), ["P4_2/nmc"], 0.27, 0.15),
+    "SrTiO3": Case(perovskite("SrTiO3", 3.94), ["I4/mcm"], 0.28, 0.3),
 }
-ON_THE_WAY_CPU_HOURS = 0.3
-"""The budget where a phase need only be found. Checking it would take the most time."""
 
 
 def say(line: str) -> None:
@@ -42,16 +55,21 @@ def say(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
 
-def independent_energy_mev(structure: dict[str, Any], spacing: float, folder: Path) -> float:
-    job = {"task": "relax", "structure": structure, "protocol": "stringent", "model": {"temperature_ha": 0.01}}
-    job |= {"basis": {"k_spacing_per_angstrom": spacing}, "scf": {"tolerance": 1e-5}}
-    results = run(make_job(job | {"relax": {"force_ha_bohr": 5e-5, "stress_gpa": 0.01}}), folder, say).results
-    return float(1000 * EV_PER_HARTREE * results["energy_ha"] / len(structure["symbols"]))
+def independent_energy_mev(given: dict[str, Any], spacing: float, is_metal: bool, folder: Path) -> float:
+    structure = Structure.parse(given)
+    mesh = CentredMesh(tuple(mesh_with_spacing(structure, spacing)))
+    if not is_metal:
+        mesh = shifted(mesh, structure.cell_bohr, rotations(structure), [True] * 3)
+    job = {"task": "relax", "structure": given, "protocol": "stringent", "model": {"temperature_ha": 0.01}}
+    job |= {"basis": {"kpoints": mesh.sizes, "kshift": np.mod(mesh.shift, 1).tolist()}}
+    job |= {"scf": {"tolerance": 1e-4}, "relax": {"force_ha_bohr": 1e-4, "stress_gpa": 0.03}}
+    results = run(make_job(job), folder, say).results
+    return float(1000 * EV_PER_HARTREE * results["energy_ha"] / len(structure.symbols))
 
 
 def measure(name: str, folder: Path) -> bool:
-    structure, groups, is_the_end, spacing = CASES[name]
-    budget = {} if is_the_end else {"max_cpu_hours": ON_THE_WAY_CPU_HOURS}
+    structure, groups, spacing, hours = CASES[name]
+    budget = {"max_cpu_hours": hours} if hours else {}
     results = run(make_job({"task": "distortions", "structure": structure, "distortions": budget}), folder, say).results
     if not results["converged"]:
         print(name, results["error"])
@@ -65,13 +83,15 @@ def measure(name: str, folder: Path) -> bool:
         print(name, "did not find", groups)
         return False
     phase = min(found, key=lambda phase: phase["energy_mev_per_atom"])
-    high, low = (independent_energy_mev(one["structure"], spacing, folder) for one in (phases[0], phase))
+    high, low = (
+        independent_energy_mev(one["structure"], spacing, results["is_metal"], folder) for one in (phases[0], phase)
+    )
     gain = -phase["energy_mev_per_atom"]
     row |= {"compared": phase["space_group"], "gain_mev_per_atom": gain, "independent_mev_per_atom": high - low}
     save_row(RESULTS / "distortions.json", name, row)
     print(name, {key: value for key, value in row.items() if key != "phases"}, flush=True)
     agrees = abs(high - low - gain) <= max(0.1 * gain, 0.3)
-    return agrees and (not is_the_end or results["stable_space_group"] in groups)
+    return agrees and (bool(hours) or results["stable_space_group"] in groups)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
-"""Task distortions with the engine alone: body-centred aluminium gives way to a shear and to a phonon."""
+"""Task distortions with the engine alone: body-centred aluminium gives way to a shear and to a phonon, and simple
+cubic argon to a shear."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from ase import units
 from ase.build import bulk, graphene
 
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -9,7 +13,16 @@ from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job, merge
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.tasks import phase_search
 from tests.job.samples import BCC_ALUMINIUM_JOB
+
+ARGON = {
+    "structure": bulk("Ar", "sc", a=2.55),
+    "protocol": "fast",
+    "model": {"functional": "lda"},
+    "basis": {"ecut_ha": 10, "kpoints": [8, 8, 8]},
+    "relax": {"pressure_gpa": 5, "stress_gpa": 0.2},
+}
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +55,40 @@ def test_the_gain_is_that_of_two_independent_relaxations(search, tmp_path):
         for atoms in (bulk("Al", "bcc", a=3.2), bulk("Al", a=4.0))
     )
     assert search()["energy_gain_mev_per_atom"] == pytest.approx(1000 * EV_PER_HARTREE * (bcc - fcc), rel=0.1)
+
+
+@pytest.fixture(scope="module")
+def argon_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("argon")
+
+
+def phases_of_argon(folder):
+    results = run(make_job(ARGON | {"task": "distortions", "phonons": {"qmesh": [1, 1, 1]}}), folder).results
+    assert results["converged"], results["error"]
+    return {phase["space_group"]: phase for phase in results["distortions"]}
+
+
+def test_an_insulators_phases_relax_on_a_coarse_mesh_and_the_lowest_gets_the_energy_of_the_full_one(argon_folder):
+    phases = phases_of_argon(argon_folder)
+    fcc = phases["Fm-3m"]
+    assert fcc["step"].endswith("_coarse") and (fcc["coarse_mesh"], fcc["stability"]) == (False, "stable")
+    assert phases["P6/mmm"]["coarse_mesh"]
+
+    def enthalpy_mev(group):
+        found = run(make_job(ARGON | {"task": "relax", "structure": phases[group]["structure"]}), argon_folder).results
+        work_ev = ARGON["relax"]["pressure_gpa"] * units.GPa * found["volume_angstrom3"]
+        return 1000 * (EV_PER_HARTREE * found["energy_ha"] + work_ev)
+
+    assert fcc["energy_mev_per_atom"] == pytest.approx(enthalpy_mev("Fm-3m") - enthalpy_mev("Pm-3m"), rel=0.1)
+
+
+def test_where_the_coarse_mesh_shows_no_gain_the_full_one_is_tried(argon_folder, monkeypatch):
+    all_of = phase_search._instabilities
+    first_only = lambda *given: [replace(one, distortions=one.distortions[:1]) for one in all_of(*given)[:1]]  # noqa: E731
+    monkeypatch.setattr(phase_search, "_instabilities", first_only)
+    monkeypatch.setattr(phase_search, "LEAST_GAIN_MEV", 1e3)
+    phase = phases_of_argon(argon_folder)["Fm-3m"]
+    assert (phase["step"], phase["coarse_mesh"]) == ("relax_1", False) and phase["energy_mev_per_atom"] < 0
 
 
 def test_a_stable_crystal_returns_itself(search):

@@ -53,7 +53,8 @@ def _tree_rows(results: Results) -> list[str]:
         name = f"{'  ' * phase['depth']}{phase['number']} {phase['space_group']}"
         state = phase["stability"] if phase["same_as"] is None else f"same as {phase['same_as']}"
         origin = f"from {mode_text(phase['mode'])}" if phase["mode"] else ""
-        line = f"{name:18} {phase['atoms']:3} atoms {phase['energy_mev_per_atom']:z9.2f}  {state:11} {origin}"
+        energy = f"{'~' * phase['coarse_mesh']}{phase['energy_mev_per_atom']:z.2f}"
+        line = f"{name:18} {phase['atoms']:3} atoms {energy:>9}  {state:11} {origin}"
         children = [other for other in results["distortions"] if other["parent"] == phase["number"]]
         return [line.rstrip(), *(row for child in children for row in rows(child))]
 
@@ -87,7 +88,7 @@ RESULTS = QuantityGroup(
             "All that were tried, the crystal given first; [Distortions](distortions.md#results) has their keys.",
             headline=True,
             rows=_tree_rows,
-            rows_note="energies in meV/atom",
+            rows_note="energies in meV/atom; ~ on a coarse k mesh",
         ),
     ),
 )
@@ -170,6 +171,7 @@ def _record(phase: Phase) -> dict[str, Any]:
         **space_group_results(structure),
         "atoms": len(structure.symbols),
         "energy_mev_per_atom": phase.energy_mev,
+        "coarse_mesh": phase.outstanding is not None,
         "same_as": phase.same_as and phase.same_as.number,
         "stability": "not checked",
         "unfollowed": phase.unfollowed,

@@ -8,10 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE, GPA_PER_HARTREE_PER_BOHR3
-from aiida_dfpt_krylov.job.protocol.meshes import denser_basis, mesh_of_the_same_range
+from aiida_dfpt_krylov.job.protocol.meshes import denser_basis, found_direct_gap_ha, mesh_of_the_same_range
+from aiida_dfpt_krylov.job.protocol.shifted_meshes import coarser_shifted_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values
 from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.steps import StepRequest
 from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, solved_qpoints
 from aiida_dfpt_krylov.job.tasks.relax import relax_first, relaxed
 from aiida_dfpt_krylov.job.tasks.step import Pending, Step, ground_state_request, response_request
@@ -25,6 +27,9 @@ LEAST_GAIN_MEV = 0.01
 """Per atom. Below it, the energies of two relaxations do not tell which is lower."""
 _PROBE_SCF = {"tolerance": 1e-3}
 """The probe only says where a relaxation starts."""
+_COARSE_RANGE_SHARE = 0.47
+_COARSE_FORCE_HA_BOHR, _COARSE_STRESS_GPA, _ENERGY_SCF_TOLERANCE = 2e-4, 0.05, 3e-4
+"""An energy is stationary in the structure and in the density, so each of these leaves hundredths of a meV an atom."""
 _SAME_PHASE = 0.01
 """Of lengths. Two relaxations in different cells and on different meshes end this close."""
 
@@ -43,6 +48,13 @@ class Check(NamedTuple):
         return elastic_analysis(self.phonons.settings.structure, *tensors, gamma, None)
 
 
+class Comparison(NamedTuple):
+    """The two ground states, on the full k mesh, that give a phase's energy against its parent's."""
+
+    parent: StepRequest
+    phase: StepRequest
+
+
 @dataclass(eq=False)
 class Phase:
     number: int
@@ -53,6 +65,10 @@ class Phase:
     relaxation: Step | None = None
     energy_mev: float = 0.0
     """The enthalpy per atom, against that of the crystal given."""
+    outstanding: Comparison | None = None
+    """What is left to do while `energy_mev` is from a coarse k mesh."""
+    ground_state: Step | None = None
+    """Its last one in the supercell of its mode."""
     same_as: "Phase | None" = None
     check: Check | None = None
     unfollowed: list[dict[str, Any]] = field(default_factory=list)
@@ -100,7 +116,7 @@ class Search:
         while (phase := self.lowest).check is None and not self._is_out_of_time():
             assert phase.parent is not None
             settings = self._settings(phase.structure, phase.parent)
-            phase.check = run.subrun(_Checking(), settings, f"{{}}_of_{phase.number}").held
+            phase.check = run.subrun(_Checking(), settings, f"{{}}_of_{phase.number}", phase.ground_state).held
             self._follow(phase)
 
     @property
@@ -112,7 +128,26 @@ class Search:
         return min(distinct, key=lambda phase: phase.energy_mev)
 
     def _follow(self, parent: Phase) -> None:
-        """Freeze in each of its instabilities. They run side by side, unless each must wait to see the time left."""
+        """An insulator's phases relax on a coarse k mesh first. That may miss a weak instability."""
+        assert parent.check is not None
+        known, has_gap = len(self.phases), bool(found_direct_gap_ha(parent.check.phonons.held.scf.results))
+        self._freeze_in_all(parent, coarsely=has_gap)
+        was_coarse = any(phase.outstanding for phase in self.phases[known:])
+        self._confirm_lowest()
+        if was_coarse and self.lowest is parent and not self._is_out_of_time():
+            self.phases[known:], parent.unfollowed = [], []
+            self._freeze_in_all(parent, coarsely=False)
+
+    def _confirm_lowest(self) -> None:
+        """The coarse mesh's error in a structure changes its energy only in second order, so the structure stays."""
+        while requests := (phase := self.lowest).outstanding:
+            reference = self.run.step(f"parent_of_{phase.number}", requests.parent)
+            phase.ground_state = self.run.step(f"energy_{phase.number}", requests.phase, start=phase.relaxation)
+            assert phase.parent is not None
+            phase.energy_mev, phase.outstanding = self._energy_mev(phase.ground_state, phase.parent, reference), None
+
+    def _freeze_in_all(self, parent: Phase, coarsely: bool) -> None:
+        """Its instabilities run side by side, unless each must wait to see the time left."""
         assert parent.check is not None
         number, is_pending = len(self.phases), False
         for instability in _instabilities(parent.check, self.budget.max_atoms):
@@ -125,28 +160,36 @@ class Search:
                     break
                 known = len(self.phases)
                 with suppress(Pending):
-                    self.phases.append(self._frozen_in(number, parent, instability.mode, distortion))
+                    self.phases.append(self._frozen_in(number, parent, instability.mode, distortion, coarsely))
                 number, is_pending = number + 1, is_pending or len(self.phases) == known
             if reason:
                 parent.unfollowed.append(instability.mode | {"reason": reason})
         if is_pending:
             raise Pending
 
-    def _frozen_in(self, number: int, parent: Phase, mode: dict[str, Any], distortion: Any) -> Phase:
+    def _frozen_in(self, number: int, parent: Phase, mode: dict[str, Any], distortion: Any, coarsely: bool) -> Phase:
         """The parent's energy comes from the same cell and k mesh, so that their errors cancel."""
-        run, settings = self.run, self._settings(distortion.frozen(1.0), parent)
+        run, full = self.run, self._settings(distortion.frozen(1.0), parent)
+        coarse = _on_coarse_mesh(full) if coarsely else None
+        settings, name = coarse or full, f"{{}}_{number}" + "_coarse" * bool(coarse)
         assert settings.relax is not None
-        pressure = settings.relax.pressure_gpa
-        reference = run.step(f"parent_of_{number}", ground_state_request(settings, structure=distortion.parent))
-        probe = run.step(f"probe_{number}", ground_state_request(settings, scf=settings.scf.changed(**_PROBE_SCF)))
-        excess = np.add(probe.results["stress_gpa"], pressure * np.eye(3))
+        reference = run.step(name.format("parent_of"), _energy_request(settings, distortion.parent))
+        probe = run.step(name.format("probe"), ground_state_request(settings, scf=settings.scf.changed(**_PROBE_SCF)))
+        excess = np.add(probe.results["stress_gpa"], settings.relax.pressure_gpa * np.eye(3))
         start = distortion.frozen(distortion.best_amplitude(probe.results["forces_ha_bohr"], excess))
-        relaxation, ended = relaxed(run, settings.changed(structure=start), f"{{}}_{number}", probe)
-        change = _enthalpy_mev(relaxation, pressure) - _enthalpy_mev(reference, pressure)
-        structure = _smallest_cell(ended.structure.model_dump_json())
-        phase = Phase(number, structure, parent, mode, relaxation, parent.energy_mev + change)
+        relaxation, ended = relaxed(run, settings.changed(structure=start), name, probe)
+        energy, structure = self._energy_mev(relaxation, parent, reference), ended.structure
+        phase = Phase(number, _smallest_cell(structure.model_dump_json()), parent, mode, relaxation, energy)
+        phase.ground_state = relaxation
+        if coarse:
+            phase.outstanding = Comparison(_energy_request(full, distortion.parent), _energy_request(full, structure))
         phase.same_as = next((one for one in self.phases if not one.same_as and _are_the_same(one, phase)), None)
         return phase
+
+    def _energy_mev(self, step: Step, parent: Phase, of_parent: Step) -> float:
+        assert self.run.settings.relax is not None
+        pressure = self.run.settings.relax.pressure_gpa
+        return parent.energy_mev + _enthalpy_mev(step, pressure) - _enthalpy_mev(of_parent, pressure)
 
     def _settings(self, structure: Structure, parent: Phase) -> Settings:
         """The run's settings for another phase. A mesh that the job states is for its own cell, and keeps its range."""
@@ -168,6 +211,24 @@ class Search:
             return False
         steps = dict.fromkeys(self.run.steps.values())
         return bool(sum(step.results["cpu_seconds"] for step in steps) > 3600 * self.budget.max_cpu_hours)
+
+
+def _on_coarse_mesh(settings: Settings) -> Settings | None:
+    """With an eighth of the k-points, and thresholds that suffice for an energy."""
+    assert settings.relax is not None
+    structure = settings.structure.model_copy(update={"magnetic_moments": settings.model.magnetic_moments})
+    if (mesh := coarser_shifted_mesh(structure, settings.basis.kpoints, _COARSE_RANGE_SHARE)) is None:
+        return None
+    force, stress = settings.relax.force_ha_bohr, settings.relax.stress_gpa
+    relax = settings.relax.changed(
+        force_ha_bohr=max(force, _COARSE_FORCE_HA_BOHR), stress_gpa=max(stress, _COARSE_STRESS_GPA)
+    )
+    return settings.changed(basis=settings.basis.changed(kpoints=mesh.sizes, kshift=mesh.shift), relax=relax)
+
+
+def _energy_request(settings: Settings, structure: Structure) -> StepRequest:
+    scf = settings.scf.changed(tolerance=max(settings.scf.tolerance, _ENERGY_SCF_TOLERANCE))
+    return ground_state_request(settings, structure=structure, scf=scf)
 
 
 def _instabilities(check: Check, max_atoms: int) -> list[Any]:

@@ -15,8 +15,8 @@ function phaseState({ stability, same_as: twin }) {
 
 function phaseRows(phases) {
   return [
-    ["phase", "space group", "atoms", "energy (meV/atom)", "state", "parent", "mode"],
-    ...phases.map((one) => [String(one.number), one.space_group, one.atoms, one.energy_mev_per_atom, phaseState(one), one.parent, one.mode && modeText(one.mode)]),
+    ["phase", "space group", "atoms", "energy (meV/atom)", "k mesh", "state", "parent", "mode"],
+    ...phases.map((one) => [String(one.number), one.space_group, one.atoms, one.energy_mev_per_atom, one.coarse_mesh ? "coarse" : "full", phaseState(one), one.parent, one.mode && modeText(one.mode)]),
   ];
 }
 
