@@ -28,6 +28,8 @@ LEAST_GAIN_MEV = 0.01
 _PROBE_SCF = {"tolerance": 1e-3}
 """The probe only says where a relaxation starts."""
 _COARSE_RANGE_SHARE = 0.47
+_GAIN_PER_COARSE_GAIN = 1.4
+"""A gain is taken to be at most this many times what the coarse mesh gives."""
 _COARSE_FORCE_HA_BOHR, _COARSE_STRESS_GPA, _ENERGY_SCF_TOLERANCE = 2e-4, 0.05, 3e-4
 """An energy is stationary in the structure and in the density, so each of these leaves hundredths of a meV an atom."""
 _SAME_PHASE = 0.01
@@ -67,8 +69,6 @@ class Phase:
     """The enthalpy per atom, against that of the crystal given."""
     outstanding: Comparison | None = None
     """What is left to do while `energy_mev` is from a coarse k mesh."""
-    ground_state: Step | None = None
-    """Its last one in the supercell of its mode."""
     same_as: "Phase | None" = None
     check: Check | None = None
     unfollowed: list[dict[str, Any]] = field(default_factory=list)
@@ -116,7 +116,7 @@ class Search:
         while (phase := self.lowest).check is None and not self._is_out_of_time():
             assert phase.parent is not None
             settings = self._settings(phase.structure, phase.parent)
-            phase.check = run.subrun(_Checking(), settings, f"{{}}_of_{phase.number}", phase.ground_state).held
+            phase.check = run.subrun(_Checking(), settings, f"{{}}_of_{phase.number}", phase.relaxation).held
             self._follow(phase)
 
     @property
@@ -140,11 +140,24 @@ class Search:
 
     def _confirm_lowest(self) -> None:
         """The coarse mesh's error in a structure changes its energy only in second order, so the structure stays."""
-        while requests := (phase := self.lowest).outstanding:
-            reference = self.run.step(f"parent_of_{phase.number}", requests.parent)
-            phase.ground_state = self.run.step(f"energy_{phase.number}", requests.phase, start=phase.relaxation)
+        while phase := self._contender():
+            assert phase.parent is not None and phase.outstanding is not None
+            reference = self.run.step(f"parent_of_{phase.number}", phase.outstanding.parent)
+            own = self.run.step(f"energy_{phase.number}", phase.outstanding.phase, start=phase.relaxation)
+            phase.energy_mev, phase.outstanding = self._energy_mev(own, phase.parent, reference), None
+
+    def _contender(self) -> Phase | None:
+        """The lowest phase if its energy is from the coarse mesh, or else one that the full mesh may put below it."""
+        if (lowest := self.lowest).outstanding:
+            return lowest
+
+        def may_be_lower(phase: Phase) -> bool:
             assert phase.parent is not None
-            phase.energy_mev, phase.outstanding = self._energy_mev(phase.ground_state, phase.parent, reference), None
+            gain = phase.parent.energy_mev - phase.energy_mev
+            return phase.parent.energy_mev - _GAIN_PER_COARSE_GAIN * gain < lowest.energy_mev - LEAST_GAIN_MEV
+
+        close = [phase for phase in self.phases if phase.outstanding and not phase.same_as and may_be_lower(phase)]
+        return min(close, key=lambda phase: phase.energy_mev) if close and not self._is_out_of_time() else None
 
     def _freeze_in_all(self, parent: Phase, coarsely: bool) -> None:
         """Its instabilities run side by side, unless each must wait to see the time left."""
@@ -180,7 +193,6 @@ class Search:
         relaxation, ended = relaxed(run, settings.changed(structure=start), name, probe)
         energy, structure = self._energy_mev(relaxation, parent, reference), ended.structure
         phase = Phase(number, _smallest_cell(structure.model_dump_json()), parent, mode, relaxation, energy)
-        phase.ground_state = relaxation
         if coarse:
             phase.outstanding = Comparison(_energy_request(full, distortion.parent), _energy_request(full, structure))
         phase.same_as = next((one for one in self.phases if not one.same_as and _are_the_same(one, phase)), None)
