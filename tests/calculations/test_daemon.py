@@ -12,7 +12,8 @@ from aiida_dfpt_krylov.calculations import ScfCalculation
 from aiida_dfpt_krylov.runtime.foreground import run_in_foreground
 from tests.calculations.cases import ENDLESS, attempts, calculation, chain, engines_of, folder_of
 
-SECONDS_LONG = {"basis": {"ecut_ha": 6, "kpoints": [3, 3, 3], "symmetry": False}}
+SECONDS_LONG = {"basis": {"ecut_ha": 10, "kpoints": [5, 5, 5], "symmetry": False}}
+"""Long enough that a test on a busy machine finds the engine still running."""
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +47,8 @@ def test_the_worker_stays_free_and_a_kill_leaves_no_process(daemon, wait_for):
 
 def at_first_checkpoint(node, wait_for):
     """The first attempt of a restart work chain and its engine, frozen just after it has written a checkpoint."""
-    attempt = wait_for(lambda: attempts(node))[0]
-    process = wait_for(lambda: engines_of(attempt))[0]
+    attempt = wait_for(lambda: attempts(node), interval=0.05)[0]
+    process = wait_for(lambda: engines_of(attempt), interval=0.01)[0]
     for name in ("engine.log", "checkpoint.npz"):
         process.resume()
         wait_for((folder_of(attempt) / name).exists, interval=0.005)

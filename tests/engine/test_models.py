@@ -97,7 +97,7 @@ def test_force_constants_at_q_are_those_of_a_supercell(name):
     solver, block = dyson_setup(supercell, move, tolerance=1e-6, strategy="bal" if name == "hubbard" else "auto")
     here, there = gradient_change(solver.problem, solver.solve(block)).reshape(2, 6)
     np.testing.assert_allclose(
-        constants_at(result, [0.5, 0, 0], tolerance=1e-4)[:, 3:] @ move[1], here - there, atol=1e-6
+        constants_at(result, [0.5, 0, 0], tolerance=1e-5)[:, 3:] @ move[1], here - there, atol=1e-6
     )
 
 

@@ -307,7 +307,8 @@ def test_the_tree_of_phases_shows_each_at_its_energy(browse, screen):
     np.testing.assert_allclose((heights - heights[0]) / (heights[3] - heights[0]) * 3, [0, 2.1, 2.09, 3], atol=0.005)
     first, second = (float(drawn.locator("text", has_text=name).get_attribute("y")) for name in ("I4/mcm", "Imma"))
     assert abs(first - second) > 11 and fits_sideways(page)  # The letters are 11 pixels high.
-    assert cells(figure(page, "Phases"))[4][1:] == ["Ima2", "10", "-3.00", "stable", "1", "2.5i THz at (0.5, 0.5, 0.5)"]
+    row = ["Ima2", "10", "-3.00", "full", "stable", "1", "2.5i THz at (0.5, 0.5, 0.5)"]
+    assert cells(figure(page, "Phases"))[4][1:] == row
     assert "it needs 40 atoms" in figure(page, "Unstable modes").inner_text()
 
 

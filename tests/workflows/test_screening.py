@@ -224,7 +224,8 @@ def test_one_screening_started_twice_at_once_is_computed_and_listed_once(tmp_pat
 
 
 def test_killing_a_paused_screening_stops_its_engine(daemon, wait_for):
-    screening = submit(screening_builder([bulk("Si", a=5.31, cubic=True).repeat(2)]))
+    slow = {"ecut_ha": 12, "kpoints": [4, 4, 4]}  # It must outlast two starts of verdi on a busy machine.
+    screening = submit(screening_builder([bulk("Si", a=5.31, cubic=True).repeat(2)], basis=slow))
     wait_for(lambda: [node for node in calculations(screening, "scf") if node.process_state.value == "waiting"])
     subprocess.run(["verdi", "process", "pause", str(screening.pk)], check=True, capture_output=True)
     wait_for(lambda: screening.paused)
