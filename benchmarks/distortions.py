@@ -45,7 +45,7 @@ CASES = {
     "GeTe": Case(bulk("GeTe", "rocksalt", a=6.0), ["R3m"], 0.185),
     "Zr": Case(bulk("Zr", "bcc", a=3.57), ["P6_3/mmc", "P6/mmm"], 0.09),
     "BaTiO3": Case(perovskite("BaTiO3", 4.03), ["R3m"], 0.27),
-    "ZrO2": Case(bulk("ZrO2", "fluorite", a=5.12), ["P4_2/nmc"], 0.27, 0.15),
+    "ZrO2": Case(bulk("ZrO2", "fluorite", a=5.12), ["P4_2/nmc"], 0.27, 0.3),
     "SrTiO3": Case(perovskite("SrTiO3", 3.94), ["I4/mcm"], 0.28, 0.3),
 }
 

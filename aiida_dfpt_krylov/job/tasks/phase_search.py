@@ -28,8 +28,8 @@ LEAST_GAIN_MEV = 0.01
 _PROBE_SCF = {"tolerance": 1e-3}
 """The probe only says where a relaxation starts."""
 _COARSE_RANGE_SHARE = 0.47
-_GAIN_PER_COARSE_GAIN = 1.4
-"""A gain is taken to be at most this many times what the coarse mesh gives."""
+_COARSE_ERROR_SHARE, _LEAST_COARSE_ERROR_MEV = 0.4, 2.0
+"""A gain from the coarse mesh may be too small by the larger of these."""
 _COARSE_FORCE_HA_BOHR, _COARSE_STRESS_GPA, _ENERGY_SCF_TOLERANCE = 2e-4, 0.05, 3e-4
 """An energy is stationary in the structure and in the density, so each of these leaves hundredths of a meV an atom."""
 _SAME_PHASE = 0.01
@@ -153,8 +153,8 @@ class Search:
 
         def may_be_lower(phase: Phase) -> bool:
             assert phase.parent is not None
-            gain = phase.parent.energy_mev - phase.energy_mev
-            return phase.parent.energy_mev - _GAIN_PER_COARSE_GAIN * gain < lowest.energy_mev - LEAST_GAIN_MEV
+            error = max(_COARSE_ERROR_SHARE * (phase.parent.energy_mev - phase.energy_mev), _LEAST_COARSE_ERROR_MEV)
+            return phase.energy_mev - error < lowest.energy_mev
 
         close = [phase for phase in self.phases if phase.outstanding and not phase.same_as and may_be_lower(phase)]
         return min(close, key=lambda phase: phase.energy_mev) if close and not self._is_out_of_time() else None
