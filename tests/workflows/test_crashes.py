@@ -95,7 +95,7 @@ def test_a_first_worker_that_never_connects_is_replaced(daemon, wait_for, monkey
 
 
 @pytest.mark.usefixtures("_zeromq")
-def test_a_daemon_whose_workers_never_connect_is_stopped_and_reported(daemon, wait_for, monkeypatch):
+def test_a_daemon_whose_workers_never_connect_is_stopped_and_reported(daemon, monkeypatch):
     monkeypatch.setattr("aiida_dfpt_krylov.runtime.daemon._FIRST_WORKER_SECONDS", 2)
     monkeypatch.setattr("aiida_dfpt_krylov.runtime.daemon._SECOND_WORKER_SECONDS", 2)
     order = Path(os.environ["AIIDA_PATH"], "always hang")
@@ -105,7 +105,7 @@ def test_a_daemon_whose_workers_never_connect_is_stopped_and_reported(daemon, wa
             kill_and_restart(daemon)
     finally:
         order.unlink()
-    assert wait_for(lambda: not daemon.is_daemon_running, timeout=20)
+    assert not daemon.is_daemon_running
 
 
 @pytest.mark.usefixtures("_zeromq")
