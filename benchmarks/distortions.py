@@ -3,7 +3,7 @@
     python benchmarks/distortions.py WORK_FOLDER [CASE...]
 
 It needs PseudoDojo (`aiida-dfpt-krylov pseudos install`). Steps that are in WORK_FOLDER are not computed again. The two
-relaxations each have their own primitive cell, the high cutoff, and another dense k mesh: shifted, in an insulator.
+relaxations each have their own primitive cell, the high cutoff, and another k mesh: shifted, in an insulator.
 """
 
 import argparse
