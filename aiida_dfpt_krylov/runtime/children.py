@@ -10,13 +10,25 @@ from typing import Any
 from aiida import orm
 from aiida.common.links import LinkType
 from aiida.engine import ProcessState, WorkChain
+from aiida.manage import get_manager
+
+from aiida_dfpt_krylov.runtime.broker import queued_processes
 
 _CALLS = (LinkType.CALL_CALC, LinkType.CALL_WORK)
 
 
 def submitted_before(parent: WorkChain, label: str) -> Any:
     """The child with this call link label, if there is one that has ended or that the daemon can go on with."""
-    return _made_before(parent, label, lambda child: child.is_finished or child.checkpoint is not None)
+    child = _made_before(parent, label, lambda child: child.is_finished or child.checkpoint is not None)
+    if child is not None and parent.runner.is_daemon_runner and _never_reached_the_broker(child):
+        get_manager().get_process_controller().continue_process(child.pk, no_reply=True)
+    return child
+
+
+def _never_reached_the_broker(child: orm.ProcessNode) -> bool:
+    """Upstream: storing a process and telling the broker are two steps, and its parent may have died between them."""
+    queued = queued_processes()  # First: a task leaves the queue only after its process has left that state.
+    return queued is not None and child.pk not in queued and child.process_state == ProcessState.CREATED
 
 
 def called_before(parent: WorkChain, label: str) -> Any:

@@ -69,7 +69,8 @@ def test_a_death_that_the_broker_overlooks(crashed_screening, wait_for):
 
 def test_a_child_that_never_reached_the_broker(crashed_screening, daemon, wait_for):
     screening = crashed_screening(["ScfWorkChain.submit_once", "WorkChainNode.set_checkpoint"], 1)
-    kill_and_restart(daemon)
+    if address_file() is None:  # RabbitMQ's queue can be read only while no worker runs.
+        kill_and_restart(daemon)
     assert_computed_once(wait_for(screening, timeout=60))
 
 
