@@ -2,11 +2,12 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 DEMO := AIIDA_PATH=$(CURDIR)/.demo $(BIN)/aiida-dfpt-krylov
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 export PATH := $(BIN):$(PATH)
 # The tests start hundreds of interpreters, and without stored bytecode each would compile the whole package.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo demo-dyson test lint install
+.PHONY: demo demo-dyson test test-slow lint install
 
 demo: install
 	mkdir -p .demo
@@ -17,7 +18,10 @@ demo-dyson: install
 	$(DEMO) run examples/silicon.yaml
 
 test: install
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+test-slow: install
+	$(PYTEST) -m slow $(PYTEST_ARGS)
 
 lint: install
 	$(BIN)/ruff check .

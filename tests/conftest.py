@@ -48,6 +48,18 @@ def pytest_configure(config):
         os.environ["SLURM_CONF"] = str(SERVICES / "slurm" / "slurm.conf")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """As `--dist loadfile`, but one worker gets all tests of reports: the runs that they share take a minute."""
+    from xdist.scheduler import LoadFileScheduling
+
+    class ReportsTogether(LoadFileScheduling):
+        def _split_scope(self, nodeid):
+            return "tests/reports" if nodeid.startswith("tests/reports/") else super()._split_scope(nodeid)
+
+    return ReportsTogether(config, log) if config.getvalue("dist") == "loadfile" else None
+
+
 @contextlib.contextmanager
 def postgres_database(name):
     import psycopg

@@ -58,6 +58,7 @@ def at_first_checkpoint(node, wait_for):
     return attempt, process
 
 
+@pytest.mark.slow
 def test_a_killed_engine_is_restarted_from_its_checkpoint(daemon, wait_for, undisturbed):
     node = engine.submit(chain("scf", SECONDS_LONG))
     attempt, process = at_first_checkpoint(node, wait_for)
@@ -70,6 +71,7 @@ def test_a_killed_engine_is_restarted_from_its_checkpoint(daemon, wait_for, undi
     assert node.outputs.output_parameters["energy_ha"] == pytest.approx(undisturbed["energy_ha"], abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["kill the worker", "restart the daemon"])
 def test_a_calculation_outlives_its_worker(fault, daemon, wait_for, undisturbed):
     node = engine.submit(chain("scf", SECONDS_LONG))

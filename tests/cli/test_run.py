@@ -103,6 +103,7 @@ def test_ctrl_c_leaves_nothing_running(profile, tmp_path):
     assert all(member.is_killed for member in [node, *node.called_descendants])
 
 
+@pytest.mark.slow
 def test_a_screening_goes_to_the_daemon_and_its_runs_to_a_group(daemon, wait_for, tmp_path):
     from aiida import orm
 

@@ -15,6 +15,8 @@ from aiida_dfpt_krylov.runtime.broker import address_file, queued_processes
 from aiida_dfpt_krylov.workflows import ScreeningWorkChain
 from tests.workflows.cases import aluminium, calculations, kill_and_restart, tiny
 
+pytestmark = pytest.mark.slow
+
 LATTICE_CONSTANTS = count(4.021, 0.001)  # a screening would take over a run that another test has done
 
 

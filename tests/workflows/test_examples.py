@@ -11,7 +11,7 @@ from aiida import orm
 
 from tests.workflows.cases import aluminium, silicon, tiny
 
-pytestmark = pytest.mark.usefixtures("profile")
+pytestmark = [pytest.mark.usefixtures("profile"), pytest.mark.slow]
 
 ROOT = Path(__file__).parents[2]
 PRINTED = {

@@ -38,6 +38,7 @@ def members(label):
     return sorted((node.label, node.is_finished_ok) for node in orm.load_group(label).nodes)
 
 
+@pytest.mark.slow
 def test_a_screening_survives_its_daemon_and_is_completed_by_a_second_launch(daemon, wait_for, tmp_path):
     for number in range(4):
         aluminium(4.1 + number / 10).write(tmp_path / f"al{number}.cif")

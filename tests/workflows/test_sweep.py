@@ -40,6 +40,7 @@ def reported(**environment):
     }
 
 
+@pytest.mark.slow
 def test_two_supercells_by_two_displacements_by_two_strategies(daemon, wait_for, tmp_path):
     builder = sweep_builder(silicon(), AXES, basis={"kpoints": [2, 1, 1]}, response={"tolerance": 1e-5})
     sweep = wait_for(submit(builder), timeout=400)
