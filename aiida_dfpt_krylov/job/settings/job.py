@@ -141,3 +141,7 @@ class Settings(Section):
     resources: Resources
     warnings: list[str] = []
     notices: list[dict[str, str]] = []
+
+    def magnetic_structure(self) -> Structure:
+        """The input cell with the moments that count."""
+        return self.structure.model_copy(update={"magnetic_moments": self.model.magnetic_moments})

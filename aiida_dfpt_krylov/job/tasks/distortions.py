@@ -180,7 +180,7 @@ def _record(phase: Phase) -> dict[str, Any]:
     }
     if phase.check is None:
         return record
-    phonons, elastic = phase.check.phonons.judge(phase.check.phonons).results, phase.check.elastic()
+    phonons, elastic = phase.check.dynamics(), phase.check.elastic()
     doubts = [*notices_in(phonons), *phase.check.phonons.notices]
     ground_state = phase.check.phonons.held.scf.results
     if (moments := ground_state.get("site_moments_mub")) and (started := phase.structure.magnetic_moments):

@@ -16,7 +16,7 @@ from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
 from aiida_dfpt_krylov.job.settings.job import Job
-from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, solved_qpoints, unfolds_by_symmetry
+from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, interpolation_of, solved_qpoints
 from aiida_dfpt_krylov.job.tasks.relax import relaxed
 from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.job.tasks.task import Run, Task
@@ -235,15 +235,10 @@ def _other_state(centre: Step, there: Step) -> str:
 
 def _sample(volume: Run[PhononSteps]) -> Any:
     from aiida_dfpt_krylov.analysis.expansion import Sample
-    from aiida_dfpt_krylov.analysis.phonons.interpolation import Interpolation
 
-    (route, scf, *_), phonons = volume.held, volume.result
-    structure, polar = scf.request.final_structure(), phonons.results if "born_charges" in phonons.results else None
-    mesh, constants = route.qmesh or route.supercell or (), phonons.arrays["force_constants_ha_bohr2"]
-    moments, symmetry = scf.request.final_moments(), unfolds_by_symmetry(scf.request)
-    return Sample(
-        structure, scf.results["pressure_gpa"], Interpolation(structure, moments, mesh, constants, polar, symmetry)
-    )
+    route, scf, *_ = volume.held
+    model = interpolation_of(volume.result, scf.request, route.qmesh or route.supercell or ())
+    return Sample(scf.request.final_structure(), scf.results["pressure_gpa"], model)
 
 
 def _following(centre: Run[PhononSteps], nearer: Run[PhononSteps], step: Step) -> Step | None:

@@ -3,21 +3,20 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aiida_dfpt_krylov.engine.units import EV_PER_HARTREE, GPA_PER_HARTREE_PER_BOHR3
 from aiida_dfpt_krylov.job.protocol.meshes import denser_basis, found_direct_gap_ha, mesh_of_the_same_range
 from aiida_dfpt_krylov.job.protocol.shifted_meshes import coarser_shifted_mesh
-from aiida_dfpt_krylov.job.protocol.values import Values
 from aiida_dfpt_krylov.job.results import TaskResult
-from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.settings.job import Settings
 from aiida_dfpt_krylov.job.steps import StepRequest
-from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, solved_qpoints
-from aiida_dfpt_krylov.job.tasks.relax import relax_first, relaxed
-from aiida_dfpt_krylov.job.tasks.step import Pending, Step, ground_state_request, response_request
-from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.job.tasks.phase_check import Check, Checking, check_of
+from aiida_dfpt_krylov.job.tasks.relax import relaxed
+from aiida_dfpt_krylov.job.tasks.step import Pending, Step, ground_state_request
+from aiida_dfpt_krylov.job.tasks.task import Run
 from aiida_dfpt_krylov.structures.near_symmetry import USUAL_TOLERANCE_ANGSTROM, idealized
 from aiida_dfpt_krylov.structures.sameness import are_alike
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -34,20 +33,6 @@ _COARSE_FORCE_HA_BOHR, _COARSE_STRESS_GPA, _ENERGY_SCF_TOLERANCE = 2e-4, 0.05, 3
 """An energy is stationary in the structure and in the density, so each of these leaves hundredths of a meV an atom."""
 _SAME_PHASE = 0.01
 """Of lengths. Two relaxations in different cells and on different meshes end this close."""
-
-
-class Check(NamedTuple):
-    """The steps that tell whether a phase is stable."""
-
-    phonons: Run[PhononSteps]
-    strain: Step
-
-    def elastic(self) -> dict[str, Any]:
-        from aiida_dfpt_krylov.analysis.elastic import elastic_analysis
-
-        gamma = solved_qpoints(self.phonons.held.responses[0])[0][1]
-        tensors = self.strain.results["elastic_clamped_gpa"], self.strain.arrays["internal_strain_ha_bohr"]
-        return elastic_analysis(self.phonons.settings.structure, *tensors, gamma, None)
 
 
 class Comparison(NamedTuple):
@@ -79,44 +64,20 @@ class Phase:
         return self.parent.depth + 1 if self.parent else 0
 
 
-class _Checking(Task[Check]):
-    """A phase that the search found comes to rest on its own meshes first, as the crystal given has."""
-
-    name = "checking"
-    builds_on: ClassVar[PhononsTask] = PhononsTask()
-
-    def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
-        return self.builds_on.choose(job, structure, protocol)
-
-    def plan(self, run: Run[Check]) -> Check:
-        settings = relax_first(run)
-        if run.relaxations[-1].outcome is None:
-            raise Pending
-        return _check(run, settings, run.relaxations[-1])
-
-
-def _check(run: Run[Any], settings: Settings, start: Step | None = None) -> Check:
-    phonons = run.subrun(_Checking.builds_on, settings, start=start)
-    scf, tolerance = phonons.held.scf, getattr(settings, settings.task).strain_tolerance
-    return Check(
-        phonons, run.step("strain", response_request(settings, scf.request, "strain", tolerance=tolerance), scf)
-    )
-
-
 class Search:
     """Makes the whole tree afresh from the outcomes so far. Raises Pending wherever it needs another."""
 
     def __init__(self, run: Run[Any]) -> None:
         self.run, self.budget = run, run.task.own(run.settings)
-        given = run.settings.structure.model_copy(update={"magnetic_moments": run.settings.model.magnetic_moments})
-        self.phases = [first := Phase(0, given, check=_check(run, run.settings))]
+        given = run.settings.magnetic_structure()
+        self.phases = [first := Phase(0, given, check=check_of(run, run.settings))]
         assert first.check is not None
         run.ground_state, run.notices = first.check.phonons.ground_state, list(first.check.phonons.notices)
         self._follow(first)
         while (phase := self.lowest).check is None and not self._is_out_of_time():
             assert phase.parent is not None
             settings = self._settings(phase.structure, phase.parent)
-            phase.check = run.subrun(_Checking(), settings, f"{{}}_of_{phase.number}", phase.relaxation).held
+            phase.check = run.subrun(Checking(), settings, f"{{}}_of_{phase.number}", phase.relaxation).held
             self._follow(phase)
 
     @property
@@ -228,7 +189,7 @@ class Search:
 def _on_coarse_mesh(settings: Settings) -> Settings | None:
     """With an eighth of the k-points, and thresholds that suffice for an energy."""
     assert settings.relax is not None
-    structure = settings.structure.model_copy(update={"magnetic_moments": settings.model.magnetic_moments})
+    structure = settings.magnetic_structure()
     if (mesh := coarser_shifted_mesh(structure, settings.basis.kpoints, _COARSE_RANGE_SHARE)) is None:
         return None
     force, stress = settings.relax.force_ha_bohr, settings.relax.stress_gpa
@@ -244,26 +205,24 @@ def _energy_request(settings: Settings, structure: Structure) -> StepRequest:
 
 
 def _instabilities(check: Check, max_atoms: int) -> list[Any]:
-    from aiida_dfpt_krylov.analysis.distortions.modes import elastic_instabilities
+    from aiida_dfpt_krylov.analysis.distortions.modes import Instability, elastic_instabilities
+    from aiida_dfpt_krylov.analysis.phonons.doubts import UNSTABLE_BELOW_THZ
 
-    settings, elastic = check.phonons.settings, check.elastic()["elastic_gpa"]
-    crystal = settings.structure.model_copy(update={"magnetic_moments": settings.model.magnetic_moments})
-    mesh = check.phonons.held.route.qmesh
-    found = _of_phonons(check.phonons.result, crystal.model_dump_json(), mesh, max(max_atoms, len(crystal.symbols)))
-    return found + elastic_instabilities(crystal, elastic)
+    crystal, mesh = check.phonons.settings.magnetic_structure(), check.phonons.held.route.qmesh
+    found = _on_mesh(check.phonons.result, crystal.model_dump_json(), mesh, max(max_atoms, len(crystal.symbols)))
+    lowest, phonons = min((one.mode["frequency_thz"] for one in found), default=0.0), check.dynamics()
+    if phonons["lowest_frequency_thz"] < min(1.05 * lowest, UNSTABLE_BELOW_THZ):
+        mode = {"qpoint": phonons["softest_qpoint"], "frequency_thz": phonons["lowest_frequency_thz"]}
+        found = [*found, Instability(mode, [], "it lies between the q of the mesh, and may be incommensurate")]
+    return found + elastic_instabilities(crystal, check.elastic()["elastic_gpa"])
 
 
 @lru_cache(maxsize=8)  # The plan is made again whenever a step has finished.
-def _of_phonons(phonons: TaskResult, structure_json: str, mesh: tuple[int, ...], max_atoms: int) -> list[Any]:
-    from aiida_dfpt_krylov.analysis.distortions.modes import Instability, phonon_instabilities
+def _on_mesh(phonons: TaskResult, structure_json: str, mesh: tuple[int, ...], max_atoms: int) -> list[Any]:
+    from aiida_dfpt_krylov.analysis.distortions.modes import phonon_instabilities
 
-    structure, results = Structure.model_validate_json(structure_json), phonons.results
-    found = phonon_instabilities(structure, mesh, phonons.arrays["force_constants_ha_bohr2"], max_atoms)
-    on_mesh = min((one.mode["frequency_thz"] for one in found), default=0.0)
-    if not results["dynamically_stable"] and results["lowest_frequency_thz"] < 1.05 * on_mesh:
-        mode = {"qpoint": results["softest_qpoint"], "frequency_thz": results["lowest_frequency_thz"]}
-        found.append(Instability(mode, [], "it lies between the q of the mesh, and may be incommensurate"))
-    return found
+    structure = Structure.model_validate_json(structure_json)
+    return phonon_instabilities(structure, mesh, phonons.arrays["force_constants_ha_bohr2"], max_atoms)
 
 
 def _enthalpy_mev(step: Step, pressure_gpa: float) -> float:

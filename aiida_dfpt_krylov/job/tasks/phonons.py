@@ -360,6 +360,15 @@ def _in_the_zone(held: PhononSteps) -> TaskResult:
     return TaskResult(found.results, found.arrays, found.phonopy_yaml)
 
 
+def interpolation_of(phonons: TaskResult, scf: StepRequest, mesh: Sequence[int]) -> Any:
+    """The `Interpolation` of a result over the whole zone, for a crystal that is no sheet."""
+    from aiida_dfpt_krylov.analysis.phonons.interpolation import Interpolation
+
+    polar = phonons.results if "born_charges" in phonons.results else None
+    constants = phonons.arrays["force_constants_ha_bohr2"]
+    return Interpolation(scf.final_structure(), scf.final_moments(), mesh, constants, polar, unfolds_by_symmetry(scf))
+
+
 def _at_given_qpoints(at_q: Sequence[Step]) -> TaskResult:
     frequencies = [step.results["frequencies_thz"] for step in at_q]
     return TaskResult(
