@@ -3,11 +3,13 @@
     python benchmarks/distortions.py WORK_FOLDER [CASE...]
 
 It needs PseudoDojo (`aiida-dfpt-krylov pseudos install`). Steps that are in WORK_FOLDER are not computed again. The two
-relaxations each have their own primitive cell, the high cutoff, and another k mesh: shifted, in an insulator.
+relaxations each have their own primitive cell, the high cutoff, and another k mesh: shifted, in an insulator. Their
+energies are then computed again on denser ones, until the gain moves by less than half of what it may be off by.
 """
 
 import argparse
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +26,8 @@ from aiida_dfpt_krylov.job.protocol.meshes import mesh_with_spacing
 from aiida_dfpt_krylov.job.protocol.superlattices import shifted
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
+
+DENSER_SPACING_SHARE = 0.75
 
 
 def perovskite(formula: str, length: float) -> Atoms:
@@ -55,16 +59,26 @@ def say(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
 
-def independent_energy_mev(given: dict[str, Any], spacing: float, is_metal: bool, folder: Path) -> float:
+def independent_energies_mev(given: dict[str, Any], spacing: float, is_metal: bool, folder: Path) -> Iterator[float]:
+    """Relaxed, and then on ever denser meshes. An error in the structure changes those only in second order."""
     structure = Structure.parse(given)
-    mesh = CentredMesh(tuple(mesh_with_spacing(structure, spacing)))
-    if not is_metal:
-        mesh = shifted(mesh, structure.cell_bohr, rotations(structure), [True] * 3)
-    job = {"task": "relax", "structure": given, "protocol": "stringent", "model": {"temperature_ha": 0.01}}
-    job |= {"basis": {"kpoints": mesh.sizes, "kshift": np.mod(mesh.shift, 1).tolist()}}
-    job |= {"scf": {"tolerance": 1e-4}, "relax": {"force_ha_bohr": 1e-4, "stress_gpa": 0.03}}
-    results = run(make_job(job), folder, say).results
-    return float(1000 * EV_PER_HARTREE * results["energy_ha"] / len(structure.symbols))
+
+    def results_of(job: dict[str, Any], spacing: float) -> dict[str, Any]:
+        mesh = CentredMesh(tuple(mesh_with_spacing(structure, spacing)))
+        if not is_metal:
+            mesh = shifted(mesh, structure.cell_bohr, rotations(structure), [True] * 3)
+        job |= {"protocol": "stringent", "model": {"temperature_ha": 0.01}, "scf": {"tolerance": 1e-4}}
+        job |= {"basis": {"kpoints": mesh.sizes, "kshift": np.mod(mesh.shift, 1).tolist()}}
+        print("mesh", mesh.sizes, file=sys.stderr, flush=True)
+        return run(make_job(job), folder, say).results
+
+    relax = {"force_ha_bohr": 1e-4, "stress_gpa": 0.03}
+    results = results_of({"task": "relax", "structure": given, "relax": relax}, spacing)
+    relaxed = results["relaxed_structure"]
+    while True:
+        yield 1000 * EV_PER_HARTREE * results["energy_ha"] / len(structure.symbols)
+        spacing *= DENSER_SPACING_SHARE
+        results = results_of({"task": "scf", "structure": relaxed}, spacing)
 
 
 def measure(name: str, folder: Path) -> bool:
@@ -84,13 +98,16 @@ def measure(name: str, folder: Path) -> bool:
         return False
     phase = min(found, key=lambda phase: phase["energy_mev_per_atom"])
     high, low = (
-        independent_energy_mev(one["structure"], spacing, results["is_metal"], folder) for one in (phases[0], phase)
+        independent_energies_mev(one["structure"], spacing, results["is_metal"], folder) for one in (phases[0], phase)
     )
-    gain = -phase["energy_mev_per_atom"]
-    row |= {"compared": phase["space_group"], "gain_mev_per_atom": gain, "independent_mev_per_atom": high - low}
-    save_row(RESULTS / "distortions.json", name, row)
-    print(name, {key: value for key, value in row.items() if key != "phases"}, flush=True)
-    agrees = abs(high - low - gain) <= max(0.1 * gain, 0.3)
+    gain, gains = -phase["energy_mev_per_atom"], []
+    allowed = max(0.1 * gain, 0.3)
+    row |= {"compared": phase["space_group"], "gain_mev_per_atom": gain, "independent_mev_per_atom": gains}
+    while len(gains) < 2 or abs(gains[-1] - gains[-2]) > allowed / 2:
+        gains.append(next(high) - next(low))
+        save_row(RESULTS / "distortions.json", name, row)
+        print(name, {key: value for key, value in row.items() if key != "phases"}, flush=True)
+    agrees = abs(gains[-1] - gain) <= allowed
     return agrees and (bool(hours) or results["stable_space_group"] in groups)
 
 
