@@ -20,7 +20,7 @@ def _card(title: str, rows) -> str:
     return "\n".join([title, *(" ".join(map(str, row)) for row in rows), ""])
 
 
-def write_inputs(job: dict, tr2_ph: float, folder: Path, ranks: int) -> list[list[str]]:
+def write_inputs(job: dict, tr2_ph: float, folder: Path, ranks: int, **of_ph_x) -> list[list[str]]:
     """The commands to run in `folder`, in order. The ground state stops at 100 times `tr2_ph`."""
     structure, model, basis = job["structure"], job["model"], job["basis"]
     cell = np.array(structure["cell_angstrom"]) / ANGSTROM_PER_BOHR
@@ -44,7 +44,7 @@ def write_inputs(job: dict, tr2_ph: float, folder: Path, ranks: int) -> list[lis
     }
     for number, q in enumerate(job["phonons"]["qpoints"]):
         in_units_of_alat = np.linalg.inv(cell) @ q * np.linalg.norm(cell[0])
-        settings = _namelist("inputph", outdir="scratch", tr2_ph=tr2_ph, search_sym=False)
+        settings = _namelist("inputph", outdir="scratch", tr2_ph=tr2_ph, search_sym=False, **of_ph_x)
         decks[f"ph{number}"] = f"q-point {number}\n{settings}{' '.join(map(str, in_units_of_alat))}\n"
     mpirun = Path(shutil.which("pw.x") or "pw.x").with_name("mpirun")  # The environment's own belongs to another MPI.
     launcher = [str(mpirun), "--allow-run-as-root", "--oversubscribe", "-np", str(ranks)] if ranks > 1 else []

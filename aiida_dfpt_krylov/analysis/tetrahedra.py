@@ -14,10 +14,15 @@ class Tetrahedra(NamedTuple):
     weights: np.ndarray
 
 
+def shortest_diagonal(sizes: tuple[int, ...], reciprocal: np.ndarray) -> np.ndarray:
+    """Of a cell of the mesh, in its steps."""
+    diagonals = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
+    return diagonals[np.linalg.norm(diagonals / sizes @ reciprocal, axis=1).round(9).argmin()]
+
+
 def tetrahedra(sizes: tuple[int, ...], reciprocal: np.ndarray, stars: np.ndarray | None = None) -> Tetrahedra:
     """Six in each cell of a mesh, around its shortest diagonal. `stars` maps its points to the irreducible ones."""
-    diagonals = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
-    signs = diagonals[np.linalg.norm(diagonals / sizes @ reciprocal, axis=1).round(9).argmin()]
+    signs = shortest_diagonal(sizes, reciprocal)
     points = (np.arange(np.prod(sizes)) if stars is None else stars).astype(np.int32).reshape(sizes)
     corners: np.ndarray = np.zeros((0, 4), np.int32)
     copies: np.ndarray = np.zeros(0)
@@ -63,3 +68,34 @@ def _share_below(values: np.ndarray, energy: np.ndarray) -> np.ndarray:
         cubic = (e3 - e1 + e4 - e2) / ((e3 - e2) * (e4 - e2)) * x**3
         middle = (width**2 + 3 * width * x + 3 * x**2 - cubic) / ((e3 - e1) * (e4 - e1))
     return np.where(energy < e2, low, np.where(energy < e3, middle, high))
+
+
+def surface_weights(levels: np.ndarray, cells: Tetrahedra, energy: float) -> np.ndarray:
+    """[k, band]: with them, a sum of f is the zone's mean of f delta(level - energy), if f is piecewise linear."""
+    weights = np.zeros(levels.shape)
+    for band in np.flatnonzero((levels.min(axis=0) < energy) & (energy < levels.max(axis=0))):
+        corners = np.take_along_axis(cells.corners, levels[cells.corners, band].argsort(axis=1), axis=1)
+        below = (levels[corners, band] < energy).sum(axis=1)
+        for count in (1, 2, 3):
+            cut = corners[below == count]
+            for density, edges, way in _triangles(levels[cut, band].T, energy, count):
+                share = cells.weights[below == count] * density / 3
+                for low, high in edges:
+                    weights[:, band] += np.bincount(cut[:, low], share * (1 - way[low, high]), len(levels))
+                    weights[:, band] += np.bincount(cut[:, high], share * way[low, high], len(levels))
+    return weights
+
+
+def _triangles(values: np.ndarray, energy: float, count: int) -> list[tuple[np.ndarray, list[tuple[int, int]], Any]]:
+    """Those of the surface in tetrahedra with `count` corners below it. Each has its density of states, the edges that
+    its vertices lie on, and how far along each edge they lie."""
+    way = {(i, j): (energy - values[i]) / (values[j] - values[i]) for i in range(count) for j in range(count, 4)}
+    span = values[3] - values[0]
+    if count == 1:
+        return [(3 * way[0, 1] * way[0, 2] / span, list(way), way)]
+    if count == 3:
+        return [(3 * (1 - way[1, 3]) * (1 - way[2, 3]) / span, list(way), way)]
+    return [
+        (3 * way[0, 2] * (1 - way[1, 3]) / span, [(0, 2), (0, 3), (1, 3)], way),
+        (3 * (1 - way[1, 2]) * way[1, 3] / (values[2] - values[0]), [(0, 2), (1, 2), (1, 3)], way),
+    ]

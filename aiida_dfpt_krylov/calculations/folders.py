@@ -53,13 +53,13 @@ def is_reachable(folder: orm.RemoteData, computer: orm.Computer) -> bool:
     return owner.uuid == computer.uuid or owner.transport_type == computer.transport_type == LOCAL_TRANSPORT
 
 
-def is_gone(folder: orm.RemoteData) -> bool:
-    """Whether a ground state's orbitals are known to be gone. No connection is opened to find out."""
+def is_gone(folder: orm.RemoteData, file: Path | str = GROUND_STATE_FILE) -> bool:
+    """Whether a ground state, or another file, is known to be gone. No connection is opened to find out."""
     assert folder.computer is not None
     if folder.is_cleaned:
         return True
     is_local = folder.computer.transport_type == LOCAL_TRANSPORT
-    return is_local and not Path(folder.get_remote_path(), GROUND_STATE_FILE).is_file()
+    return is_local and not Path(folder.get_remote_path(), file).is_file()
 
 
 def disk_use(runs: list[orm.ProcessNode]) -> tuple[int, Path | None]:

@@ -17,6 +17,7 @@ OWN_PORTS = {
     "structure": "structure",
     "resources": "resources",
     "ground_state_folder": "parent_folder",
+    "response_folders": "response_folders",
     "start_folder": "start_folder",
 }
 """The keys of a request that are not in `parameters`, and where they are instead."""

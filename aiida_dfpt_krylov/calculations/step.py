@@ -48,6 +48,8 @@ def validate_inputs(kind: str, inputs: Mapping[str, Any], port: PortNamespace) -
         Resources.parse(inputs.get("resources") or {})
     except InputError as error:
         return str(error)
+    if STEP_KINDS[kind].needs_responses and not inputs.get("response_folders"):
+        return f"a {kind} step needs the response_folders of its phonons; or use the work chain of its task"
     return validate_calc_job(inputs, port)
 
 
@@ -96,6 +98,12 @@ class Step(PluginProcess, CalcJob):
         )
         if STEP_KINDS[cls.kind].needs_ground_state:
             spec.input("parent_folder", valid_type=orm.RemoteData, help="The remote_folder of the ground state.")
+        if STEP_KINDS[cls.kind].needs_responses:
+            spec.input_namespace(
+                "response_folders",
+                valid_type=orm.RemoteData,
+                help="The remote_folder of each step of the phonons, under names that sort as their q do.",
+            )
         spec.input(
             "start_folder",
             valid_type=orm.RemoteData,
@@ -141,5 +149,9 @@ class Step(PluginProcess, CalcJob):
             remote = inputs.get(OWN_PORTS[key])
             if remote is not None and is_reachable(remote, computer):  # elsewhere, its path may hold anything
                 placement[key] = Path(remote.get_remote_path())
+        responses = [remote for _, remote in sorted(inputs.get("response_folders", {}).items())]
+        placement["response_folders"] = [
+            Path(one.get_remote_path()) for one in responses if is_reachable(one, computer)
+        ]
         request = step_request(self.kind, inputs.structure, inputs.pseudos, inputs.parameters, folder)
         return request.model_copy(update=placement)

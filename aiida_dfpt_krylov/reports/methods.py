@@ -29,6 +29,7 @@ _ERRORS = {
     "epsilon_relative": ("the high-frequency dielectric constant", 100, r"\%"),
     "epsilon_static_relative": ("the static dielectric constant", 100, r"\%"),
     "elastic_relative": ("the elastic tensor", 100, r"\%"),
+    "lambda_relative": (r"the electron--phonon coupling $\lambda$", 100, r"\%"),
 }
 _OF_RESULTS = {
     "elastic_clamped_gpa": r"Elastic constants are from the response to strain~\cite{strain}",
@@ -148,7 +149,29 @@ def _response(rows: list[Row]) -> Iterator[str]:
                 else ""
             )
             yield rf"Force constants were computed {on}{sums}, and interpolated with phonopy~\cite{{phonopy}}"
+    yield from _coupling(rows)
     yield from (sentence for key, sentence in _OF_RESULTS.items() if _having(rows, key))
+
+
+def _coupling(rows: list[Row]) -> Iterator[str]:
+    if not (some := _having(rows, "coupling_kpoints")):
+        return
+    ways = _by_value(
+        some,
+        lambda row: (
+            f"Gaussians of {_number(width)}~Ha" if (width := row.get("electron_phonon_smearing_ha")) else "tetrahedra"
+        ),
+    )
+    yield (
+        "The electron--phonon coupling was summed over the Fermi surface on "
+        f"{_meshes(some, 'coupling_kpoints', 'k')} with {ways}"
+    )
+    if critical := [row for row in some if row.get("tc_eliashberg_k") is not None]:
+        yield (
+            r"Critical temperatures are from the formula of Allen and Dynes~\cite{allendynes} and from the isotropic "
+            rf"Eliashberg equations, with $\mu^* = {_range(row['electron_phonon_mu_star'] for row in critical)}$ and "
+            "a cutoff at ten times the highest phonon frequency"
+        )
 
 
 def _phonon_points(row: Row) -> int:

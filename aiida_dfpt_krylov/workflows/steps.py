@@ -1,6 +1,6 @@
 """The restart work chain of each step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
@@ -150,6 +150,7 @@ def step_builder(
     *,
     parent_folder: orm.RemoteData | None = None,
     start_folder: orm.RemoteData | None = None,
+    response_folders: Sequence[orm.RemoteData] = (),
     code: orm.AbstractCode | None = None,
     options: Mapping[str, Any] | None = None,
     resources: Mapping[str, Any] | None = None,
@@ -162,6 +163,7 @@ def step_builder(
         "parameters": parameters,
         "parent_folder": parent_folder,
         "start_folder": start_folder,
+        "response_folders": {f"response_{n:05d}": folder for n, folder in enumerate(response_folders)} or None,
         "resources": dict(resources or {}),
     }
     builder = WORK_CHAINS[kind]._builder(step, code, options)

@@ -263,7 +263,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             if step.name in self.running or not self.has_room():
                 continue
             inputs = {"structure": self._structure_of(step), "pseudos": self.inputs.pseudos}
-            if self.value_of("reuse", True) and (stored := self._stored.serving(step, inputs["structure"])):
+            readers = (other for other in steps if step.name in other.responses)
+            is_read = not all(self._stored_for(reader, inputs["structure"]) for reader in readers)
+            if stored := self._stored_for(step, inputs["structure"], is_read):
                 self.ctx.done[step.name] = stored
                 self.report(
                     f"step {steps.index(step) + 1} of {len(steps)}: {step.name} was done before (pk {stored.pk})"
@@ -276,13 +278,19 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
                 inputs,
                 parent_folder=self._folder(step.ground_state),
                 start_folder=start,
+                response_folders=[self._folder(name) for name in step.responses],
                 label=f"{self.node.label} {step.name}".strip(),
                 **execution,
             )
+            if is_read:  # The cache could hand back a folder that has been cleaned.
+                builder[step.request.kind]["metadata"]["disable_cache"] = True
             node = self.submit_once(step.name, builder)
             self.report(f"step {steps.index(step) + 1} of {len(steps)}: {step.name} (pk {node.pk})")
         if len(self.ctx.done) == known:  # A stored step may have made others ready at once.
             self.wait_for_any()
+
+    def _stored_for(self, step: Step, structure: orm.StructureData, is_read: bool = False) -> orm.CalcJobNode | None:
+        return self._stored.serving(step, structure, is_read) if self.value_of("reuse", True) else None
 
     def _worth_running(self, ready: list[Step]) -> tuple[list[Step], dict[str, Any]]:
         """One step at a time, as any may end the run; and its resources."""

@@ -15,6 +15,7 @@ from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.steps import STEP_KINDS, run_step
+from tests.job.samples import COUPLED_ALUMINIUM_JOB
 from tests.pseudos.upf_writer import write_upf
 
 PINNED = json.loads(Path(__file__).with_name("step_results.json").read_text())
@@ -40,6 +41,7 @@ CASES = {
         {"task": "hubbard", "hubbard": {"qmesh": [1, 1, 1]}},
         ["bare_response_per_ev", "screened_response_per_ev"],
     ),
+    "coupling": (COUPLED_ALUMINIUM_JOB | {"phonons": {"qpoints": [[0.5, 0.25, 0]]}}, ["states_per_ha", "pair_sums"]),
 }
 
 
@@ -67,9 +69,18 @@ def test_results_are_those_of_the_version(kind, job, tmp_path):
     step = next(step for step in steps.values() if step.request.kind == kind)
     if step.ground_state:
         run_step(steps[step.ground_state].request, tmp_path / "scf")
-    outcome = run_step(step.request.changed(ground_state_folder=tmp_path / "scf"), tmp_path / "step")
+    folders = {
+        "ground_state_folder": tmp_path / "scf",
+        "response_folders": [tmp_path / name for name in step.responses],
+    }
+    for name in step.responses:
+        run_step(steps[name].request.changed(ground_state_folder=tmp_path / "scf"), tmp_path / name)
+    outcome = run_step(step.request.changed(**folders), tmp_path / "step")
     assert outcome.status == "converged", outcome.message
     values = outcome.results | outcome.arrays
     found = {name: float(f"{np.linalg.norm(np.ravel(values[name])):.8g}") for name in names}
     version = str(STEP_KINDS[kind].version)
-    assert found == pytest.approx(PINNED.get(kind, {}).get(version, {}), rel=2e-5), json.dumps({kind: {version: found}})
+    noise = 1e-3 if kind == "coupling" else 2e-5  # Its orbitals are rough, and in single precision.
+    assert found == pytest.approx(PINNED.get(kind, {}).get(version, {}), rel=noise, abs=0), json.dumps(
+        {kind: {version: found}}
+    )

@@ -11,10 +11,10 @@ from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.job.execution import storage
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.execution.potentials import stored_potential
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.steps import StepRequest, run_step
-from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
 
 FIXTURES = Path(__file__).parent / "fixtures"
 INTERRUPTED = sorted(FIXTURES.glob("*/interrupted/*"))

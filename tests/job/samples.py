@@ -121,3 +121,13 @@ SAVED_AS = {
     "upper case": lambda text: text.upper().encode(),
     "lower case": lambda text: text.lower().encode(),
 }
+
+COUPLED_ALUMINIUM_JOB = {
+    "task": "electron_phonon",
+    "structure": ALUMINIUM,
+    "protocol": "fast",
+    "model": {"functional": "lda", "smearing": "gaussian", "temperature_ha": 0.04},
+    "basis": {"ecut_ha": 4, "kpoints": [4, 4, 4]},
+    "phonons": {"qmesh": [2, 2, 2]},
+    "electron_phonon": {"kpoints": [8, 8, 8], "mu_star": 0.02},
+}

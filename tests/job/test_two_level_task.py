@@ -16,6 +16,7 @@ from aiida_dfpt_krylov.job.accuracy.ladders import Rungs, on_rungs
 from aiida_dfpt_krylov.job.execution import storage
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.execution.potentials import stored_potential
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job, merge
 from aiida_dfpt_krylov.job.planning.plan import checked_plan, plan
@@ -24,7 +25,6 @@ from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.protocol.superlattices import range_of, shifted, smallest_mesh
 from aiida_dfpt_krylov.job.protocol.valence import is_likely_a_metallic_compound
 from aiida_dfpt_krylov.job.steps import run_step
-from aiida_dfpt_krylov.job.steps.qmesh import stored_potential
 from aiida_dfpt_krylov.structures import as_structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from tests.engine.test_steps import with_resources

@@ -19,6 +19,7 @@ from playwright.sync_api import expect, sync_playwright
 from aiida_dfpt_krylov.job.results.figures import Figure
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.reports import render
+from tests.job.samples import COUPLED_ALUMINIUM_JOB
 from tests.pseudos.upf_writer import write_upf
 from tests.reports.conftest import JOBS, TINY
 from tests.reports.made_up import made_up
@@ -73,6 +74,7 @@ def records(launched):
         "dielectric": {"accuracy": {"epsilon_relative": 0.5, "max_refinements": 0}},
         "expansion": {"phonons": {"qmesh": [1, 1, 1]}, "expansion": {"volume_changes": [-0.03, 0.03]}},
         "distortions": {"phonons": {"qmesh": [1, 1, 1]}, "distortions": {"max_depth": 0}},
+        "electron_phonon": {key: value for key, value in COUPLED_ALUMINIUM_JOB.items() if key != "task"},
         "hubbard": {
             "structure": {
                 "cell_angstrom": np.diag([1.5, 2.8, 2.8]).tolist(),
@@ -185,6 +187,14 @@ def test_every_run_opens_and_shows_what_its_task_declares(browse, records, scree
         assert "Settings" not in shown  # only on request
     assert titles["dyson"] >= {"Residual against cost", "Sternheimer tolerances", "Density response", "Crystal"}
     assert "Convergence of the ground state" in titles["scf"]
+
+
+def test_a_metals_bands_are_as_thick_as_their_linewidths(browse, records):
+    (record,) = [record for record in records if record["task"] == "electron_phonon"]
+    bands = figure(browse("wide", record["uuid"]), "Phonon linewidths")
+    assert bands.locator("polygon.area").count() == 3
+    widest = float(re.search(r"half width, up to ([\d.]+) GHz", bands.inner_text())[1])
+    assert widest >= 0.99 * np.max(record["mode_half_widths_ghz"][1:])
 
 
 @on_both_screens

@@ -1,12 +1,14 @@
 """Through AiiDA, runs take over the steps that other runs have stored."""
 
 import pytest
+from aiida.orm import CalcJobNode
 from ase.build import bulk
 
 from aiida_dfpt_krylov import workflows
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
 from aiida_dfpt_krylov.workflows.runs import done_before
+from tests.job.samples import COUPLED_ALUMINIUM_JOB
 from tests.workflows.cases import calculations, run, tiny
 
 pytestmark = pytest.mark.usefixtures("profile")
@@ -61,3 +63,38 @@ def test_the_cache_and_a_campaign_take_nothing_of_an_older_version(monkeypatch):
     assert usable() == ([False, True], False)
     monkeypatch.setattr(type(STEP_KINDS["scf"]), "version", 99)
     assert usable() == ([False, False], False)
+
+
+@pytest.mark.slow
+def test_the_coupling_builds_on_stored_phonons_while_their_potentials_are_there(engine_code):
+    keys = {key: value for key, value in COUPLED_ALUMINIUM_JOB.items() if key not in ("task", "structure", "protocol")}
+    keys["phonons"], own = {"qpoints": [[0.5, 0, 0], [0.5, 0.5, 0]]}, keys.pop("electron_phonon")
+
+    def computed(chain, code=None, **more):
+        node = run(chain.get_builder_from_protocol(bulk("Al", a=4.013), "fast", keys | more, code=code))
+        assert node.is_finished_ok, node.exit_message
+        kinds = (
+            child.process_type.split(".")[-1] for child in node.called_descendants if isinstance(child, CalcJobNode)
+        )
+        return node, sorted(kinds)
+
+    phonons, _ = computed(workflows.PhononsWorkChain)
+    first, kinds = computed(workflows.ElectronPhononWorkChain, electron_phonon=own)
+    assert kinds == ["coupling"]
+    assert (
+        calculations(first, "coupling")[0].inputs.response_folders.response_00001.pk
+        == phonons.outputs.remote_folders.qpoint_1.pk
+    )
+    clean_work_folders(phonons)
+    assert computed(workflows.ElectronPhononWorkChain, electron_phonon=own | {"mu_star": 0.13})[1] == ["scf"]
+    assert computed(workflows.ElectronPhononWorkChain, electron_phonon={"kpoints": [4] * 3})[1] == [
+        "coupling",
+        "qpoint",
+        "qpoint",
+    ]
+    as_jobs, kinds = computed(workflows.ElectronPhononWorkChain, engine_code, electron_phonon=own)
+    assert "coupling_job" in kinds
+    for found, expected in zip(
+        *(one.outputs.output_parameters["mode_lambda"] for one in (as_jobs, first)), strict=True
+    ):
+        assert found == pytest.approx(expected, rel=2e-3)

@@ -35,5 +35,5 @@ class CentredMesh(Mesh):
         points = self.points()
         return group.subset([self.holds(points @ turn.astype(float)).all() for turn in group.reciprocal_rotations])
 
-    def _places(self, points: np.ndarray) -> np.ndarray:
-        return (self._kept.cumsum() - 1)[super()._places(points)]
+    def places(self, points: np.ndarray) -> np.ndarray:
+        return (self._kept.cumsum() - 1)[super().places(points)]

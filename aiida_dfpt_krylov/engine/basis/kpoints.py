@@ -33,10 +33,10 @@ class Mesh:
         points = self.points()
         first = np.arange(len(points))
         for rotation in np.unique(group.reciprocal_rotations, axis=0):
-            np.minimum(first, self._places(points @ rotation.astype(float)), out=first)
+            np.minimum(first, self.places(points @ rotation.astype(float)), out=first)
         return np.unique(first, return_inverse=True)
 
-    def _places(self, points: np.ndarray) -> np.ndarray:
+    def places(self, points: np.ndarray) -> np.ndarray:
         """Where in `self.points()` these points stand, up to a reciprocal lattice vector."""
         indices = np.rint(points * self.sizes - self.shift).astype(int)
         return np.ravel_multi_index(tuple(indices.T), self.sizes, mode="wrap")
@@ -72,7 +72,7 @@ class SymmetrizedMesh(Mesh):
         matches = np.asarray(is_integer(images[:, :, None] - self.shifts).all(axis=3))
         return group.subset(np.all(np.any(matches, axis=2), axis=1))
 
-    def _places(self, points: np.ndarray) -> np.ndarray:
+    def places(self, points: np.ndarray) -> np.ndarray:
         indices, halves = np.divmod(np.rint(2 * points * self.sizes).astype(int), 2)
         which = (halves[:, None] == 2 * self.shifts).all(axis=2).argmax(axis=1)
         return np.ravel_multi_index((which, *indices.T), (len(self.shifts), *self.sizes), mode="wrap")

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..response.dyson import DysonSolver, FinishedBlock, Guess
 from ..response.perturbations import Displacements
+from ..response.screened import CompactPotential
 from ..scf.ground_state import GroundState
 from ..terms.xc import ExchangeCorrelation
 from .forces import dyson_correction, gradient_change, sternheimer_correction
@@ -37,6 +38,17 @@ def force_constants(
     matrix = np.hstack(parts) + dyson_correction(problem, np.concatenate(inputs), np.concatenate(outputs))
     matrix = patterns @ matrix @ patterns.conj().T
     return (matrix + matrix.conj().T) / 2
+
+
+def screened_potential(solver: DysonSolver, patterns: np.ndarray) -> CompactPotential:
+    """That of the `patterns` for which `force_constants` has just filled `solver.finished`."""
+    problem, parts = solver.problem, []
+    for (start, stop), finished in sorted((solver.finished or {}).items()):
+        moves = Displacements(problem.state, problem.basis, problem.group, patterns[:, start:stop])
+        bare = problem.system.unknowns.join(moves.potential, moves.site_potential)
+        parts.append((bare + problem.kernel(finished.inputs)).astype(np.complex64))
+    whole = Displacements(problem.state, problem.basis, problem.group, patterns)
+    return CompactPotential.of(problem, whole, np.concatenate(parts))
 
 
 def grid_pinning(state: GroundState) -> np.ndarray:

@@ -152,7 +152,7 @@ class TwoLevelPhonons:
                 f"The response at q = {q.round(4).tolist()} did not settle in {_MOST_PASSES} passes over its k mesh. "
                 "Set response.two_level to false, which solves it on the ground state's mesh alone."
             )
-        potential = CompactPotential.of(problem, screening.block, screening.potential)
+        potential = CompactPotential.of(problem, screening.block, screening.corrected_potential())
         return SolvedQ(constants, potential, moved, neighbour, screening.cartesian(screening.window_change))
 
 

@@ -149,12 +149,7 @@ class MatrixElements:
         """The `moving_overlaps` of one term at each of the points."""
         group, (indices, operations) = self.system.symmetry, self.library.sources(points, spin)
         values = self._overlaps[number][indices, :, bands]
-        values = np.where(group.reverses_time[operations, None, None, None], values.conj(), values)
-        shifts = np.einsum("kai,ki->ka", group.cell_shifts[operations], points)[:, self._terms[number].atoms]
-        values *= np.exp(-2j * np.pi * shifts)[:, None, None]
-        values[:, 1:] = np.einsum("kij,kjnp->kinp", group.cartesian[operations].astype(np.float32), values[:, 1:])
-        rows = values.reshape(len(points), -1, values.shape[3]) @ self._rotations[number][operations].astype(DTYPE)
-        return rows.reshape(values.shape)
+        return self._terms[number].moved_overlaps(group, self._rotations[number], values, operations, points)
 
 
 def wanted_span(marks: np.ndarray) -> slice:

@@ -36,7 +36,7 @@ class Screening:
         shape = len(self.block), system.n_spins, len(basis) + system.unknowns.n_elements
         self.density: np.ndarray = np.zeros(shape, problem.chi0.dtype)
         self.potential = np.zeros_like(self.density)
-        self._residual = self.density[:0]
+        self._residual = self._lacking = self.density[:0]
         self._frozen, self._counted_twice = np.zeros((2, len(self.block), len(self.block)), complex)
         self.window_change = np.zeros_like(self._frozen)
         """What the windows added to the second derivatives in the last pass."""
@@ -64,7 +64,8 @@ class Screening:
 
     def pass_over_mesh(self, windows: Sequence[WindowSum]) -> tuple[OuterStep, np.ndarray]:
         """The second derivatives between the patterns, at the present x, with `windows` added to chi0."""
-        problem, self._residual = self.problem, self.density[:0]
+        problem = self.problem
+        self._residual = self._lacking = self.density[:0]
         output, energies = single_pass(problem.chi0, self.block, self.potential, problem.settings.tolerance)
         self._residual = np.subtract(output.density, self.density, out=output.density)
         if windows:
@@ -85,15 +86,23 @@ class Screening:
         """
         kernels = (self.problem.kernel_on(self._displacements(part)) for part in self.parts)
         changes = (kernel(self._model(self._residual[part])) for kernel, part in zip(kernels, self.parts, strict=True))
-        return np.hstack([self._between(self._residual, change) for change in changes])
+        self._lacking = np.concatenate([change.astype(self.density.dtype) for change in changes])
+        return self._between(self._residual, self._lacking)
 
     def correction(self) -> np.ndarray:
-        """The same from the screening of the few k-points, in a form whose error is of second order in that of d."""
-        potentials, images = np.empty_like(self.density), np.empty_like(self.density)
+        """The same from the screening of the few k-points, in a form whose error is of second order in that of d.
+
+        It follows `rough_correction`.
+        """
+        potentials, images = self._lacking, np.empty_like(self.density)
         for part in self.parts:
             _, potentials[part], images[part] = self._step(part, self._residual[part])
         first = self._between(self._residual, potentials)
         return first + first.conj().T - self._between(images, potentials)
+
+    def corrected_potential(self) -> np.ndarray:
+        """W + K d, with the d of the last correction. A matrix element is not variational, so it needs that."""
+        return self.potential + self._lacking
 
     def improve(self) -> None:
         for part, mixer in zip(self.parts, self._mixers, strict=True):

@@ -86,6 +86,17 @@ class SeparableTerm(OrbitalTerm):
                     result[operation, source : source + size, target : target + size] = blocks[shapes][operation].T
         return result
 
+    def moved_overlaps(
+        self, group: Symmetry, rotations: np.ndarray, values: np.ndarray, operations: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """The `moving_overlaps` [point, 4, orbital, projector] of the orbitals' images, which lie at `points`."""
+        values = np.where(group.reverses_time[operations, None, None, None], values.conj(), values)
+        shifts = (group.cell_shifts[operations] @ points[:, :, None])[:, self.atoms, 0]
+        values *= np.exp(-2j * np.pi * shifts)[:, None, None]
+        values[:, 1:] = np.einsum("kij,kjnp->kinp", group.cartesian[operations].astype(np.float32), values[:, 1:])
+        rows = values.reshape(len(points), 4 * values.shape[2], -1) @ rotations[operations].astype(values.dtype)
+        return rows.reshape(values.shape)
+
     def real_projectors(self, waves: Waves, form: RealForm) -> np.ndarray:
         """Real rows in the coordinates of `form` that make the same operator, with the same D.
 

@@ -9,6 +9,7 @@ _TENSORS = {
     "epsilon_relative": ("epsilon_infinity",),
     "epsilon_static_relative": ("epsilon_static",),
     "elastic_relative": ("elastic_gpa", "elastic_n_m"),
+    "lambda_relative": ("coupling_lambda",),
 }
 _FREQUENCIES = ("band_frequencies_thz", "gamma_frequencies_thz", "frequencies_thz")
 
@@ -31,4 +32,6 @@ def changes_between(one: TaskResult, other: TaskResult) -> dict[str, float]:
         if name == "frequencies_thz":  # The raw acoustic modes at Gamma are the grid's noise.
             apart[~np.any(first["qpoints"], axis=1), :3] = 0
         changes["frequency_thz"] = float(apart.max())
+    if first.get("tc_eliashberg_k") is not None and second.get("tc_eliashberg_k") is not None:
+        changes["tc_k"] = abs(first["tc_eliashberg_k"] - second["tc_eliashberg_k"])
     return changes

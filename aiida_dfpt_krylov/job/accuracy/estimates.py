@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_dfpt_krylov.engine.units import GPA_PER_HARTREE_PER_BOHR3
+from aiida_dfpt_krylov.engine.units import GPA_PER_HARTREE_PER_BOHR3, KELVIN_PER_HARTREE, THZ_PER_HARTREE
 from aiida_dfpt_krylov.job.accuracy.ladders import stated_sources
 from aiida_dfpt_krylov.job.tasks.phonons import solved_qpoints
 from aiida_dfpt_krylov.job.tasks.step import Step, of_kind
@@ -24,6 +24,11 @@ _STIFFNESS_PER_NOISE = 1.5
 _STIFFNESS_PER_MISSING_ENERGY = 15.0
 _STIFFNESS_RIPPLE = 0.006
 """Two derivatives by strain feel the plane waves at the cutoff even where the energy no longer does."""
+_COUPLING_PER_HALVING = 0.4
+_LEAST_FERMI_MESH_ERROR, _AT_KPOINTS_BOHR3 = 0.015, 1.4e6
+"""A mesh and its half may agree by chance. The least error is for a supercell of this volume, and goes with the squared
+spacing."""
+_COUPLING_PER_OUTER_SHELL = 1.0
 
 
 def totals(parts: Parts) -> dict[str, float]:
@@ -39,6 +44,7 @@ def error_parts(run: Run[Any]) -> Parts:
         "epsilon_relative": estimator.epsilon(),
         "epsilon_static_relative": estimator.static_epsilon(),
         "elastic_relative": estimator.stiffness(),
+        "lambda_relative": estimator.coupling(),
     }
     fixed = stated_sources(run.settings)
     if "field_kpoints" not in estimator.of_field and "field_k_mesh" not in fixed:  # It is the ground state's mesh.
@@ -46,6 +52,9 @@ def error_parts(run: Run[Any]) -> Parts:
             if "field_k_mesh" in own:
                 own["k_mesh"] += own.pop("field_k_mesh")
     kept = {key: {name: float(part) for name, part in own.items() if name not in fixed} for key, own in found.items()}
+    if "tc_rises_k" in result.arrays and (total := sum(kept["lambda_relative"].values())):
+        rise = float(np.interp(total, result.arrays["lambda_larger_by"], result.arrays["tc_rises_k"]))
+        kept["tc_k"] = {source: rise * part / total for source, part in kept["lambda_relative"].items()}
     return {key: own for key, own in kept.items() if own}
 
 
@@ -150,3 +159,18 @@ class _Estimator:
             pushes = self.strain.arrays["internal_strain_ha_bohr"]
             parts[source] += softening / largest * self.modes.mean_relative_error(errors, pushes)
         return parts
+
+    def coupling(self) -> dict[str, float]:
+        """Lambda goes with the inverse squares of the frequencies, and the potentials err where those do."""
+        if not self.modes or "coupling_lambda" not in self.found:
+            return {}
+        couplings = np.array(self.found["mode_lambda"])
+        couplings[0] *= len(couplings) == 1  # Gamma has every state as its own partner.
+        shares = couplings / (couplings.sum() or 1) / np.maximum(self.modes.frequencies**2, 1e-2)
+        parts = {source: (shares * errors).sum() for source, errors in self.squares.items()}
+        mean_thz = self.found["omega_log_k"] / KELVIN_PER_HARTREE * THZ_PER_HARTREE
+        parts["q_mesh"] = _COUPLING_PER_OUTER_SHELL * self.found["band_outer_shell_thz"].mean() / mean_thz
+        volume = np.prod(self.found["coupling_kpoints"]) * abs(np.linalg.det(self.scf.request.structure.cell_bohr))
+        halving = np.abs(self.found.get("lambda_on_half_mesh", np.zeros(0)) / self.found["coupling_lambda"] - 1).sum()
+        least = _LEAST_FERMI_MESH_ERROR * (_AT_KPOINTS_BOHR3 / volume) ** (2 / 3)
+        return parts | {"fermi_mesh": max(_COUPLING_PER_HALVING * halving, least)}

@@ -18,6 +18,7 @@ _RANGE_FACTOR = 1.24
 """A rung of the k mesh has at least this many times the range, and so about twice the points."""
 _SHORTEST_RANGE_BOHR = 18.0
 """On a coarser mesh the density is so poor that a gap may close."""
+_FERMI_RANGE_FACTOR = 1.4
 _CUTOFF_FACTOR = 1.25
 _FIELD_FACTOR = 4.0
 _TOLERANCE_FACTOR = 3.0
@@ -41,6 +42,7 @@ class Rungs(NamedTuple):
     solver: int = 0
     smearing: int = 0
     """Smearing is part of the model, so its effect is reported apart from the errors. Rung 1 is twice as wide."""
+    fermi_mesh: int = 0
 
     def raised(self, source: str, by: int = 1) -> "Rungs":
         return self._replace(**{source: getattr(self, source) + by})
@@ -60,6 +62,7 @@ def stated_sources(settings: Settings) -> list[str]:
         "field_k_mesh": "field_k_error" in response,
         "cutoff": basis & {"ecut_ha", "fft_size"},
         "q_mesh": any(stated.get("phonons", {}).get(route) for route in ("qmesh", "supercell")),
+        "fermi_mesh": stated.get("electron_phonon", {}).get("kpoints"),
         "solver": "tolerance" in response or "tolerance" in stated.get(settings.task, {}),
     }
     return [source for source, fixed in is_fixed.items() if fixed]
@@ -82,8 +85,9 @@ def on_rungs(base: Settings, rungs: Rungs) -> Settings:
 
 
 def protocol_on(protocol: Values, rungs: Rungs) -> Values:
-    """Phonons on two levels choose their own k meshes, from these values."""
+    """Phonons on two levels and the sums over a Fermi surface choose their own k meshes, from these values."""
     ranges = {key: protocol[key] * _RANGE_FACTOR**rungs.k_mesh for key in _RANGES_ON_TWO_LEVELS}
+    ranges["fermi_range_angstrom"] = protocol["fermi_range_angstrom"] * _FERMI_RANGE_FACTOR**rungs.fermi_mesh
     return {**protocol, **ranges, **{key: tolerance_on(protocol[key], rungs) for key in _TOLERANCES_ON_TWO_LEVELS}}
 
 

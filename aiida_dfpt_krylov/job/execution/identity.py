@@ -18,7 +18,7 @@ from aiida_dfpt_krylov.parsing.text import read_bytes
 
 IDENTITY_KEY = "step_identity"
 _CHANGE_NO_ANSWER: dict[str, Any] = {
-    **dict.fromkeys(("format_version", "resources", "ground_state_folder", "start_folder"), True),
+    **dict.fromkeys(("format_version", "resources", "ground_state_folder", "response_folders", "start_folder"), True),
     "structure": {"magnetic_moments", "oxidation_states"},  # The moments that count are those of `model`.
     "scf": {"max_iterations", "tolerance", "two_level"},
     "response": {"max_iterations"},

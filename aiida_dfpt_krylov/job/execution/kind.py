@@ -26,6 +26,8 @@ class StepKind(ABC):
     """What a request holds under `own_settings`."""
     needs_ground_state: ClassVar[bool] = False
     """Whether it reads the ground state in `ground_state_folder`."""
+    needs_responses: ClassVar[bool] = False
+    """Whether it reads the potentials in `response_folders`."""
     solves_dyson_equation: ClassVar[bool] = False
     """Whether its request has `response` settings."""
     takes_qpoint: ClassVar[bool] = False

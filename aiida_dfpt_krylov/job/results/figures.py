@@ -64,12 +64,14 @@ class Figure:
     """The key of the result `errors` that holds the absolute error of its curves."""
     magnifies: bool = False
     """Whether a curve that is far lower than the first is drawn larger, by a factor that its label gives."""
+    widths: Series | None = None
+    """For a band structure, a value at each point of the first curve. It is drawn as a thickness, on its own scale."""
 
     def arrays(self) -> Iterator[str]:
         yield from (series.array for series in (self.x, *self.curves))
         yield from dict.fromkeys(curve.names for curve in self.curves if curve.names)
         yield from self.ticks or ()
-        yield from filter(None, [self.kpoints])
+        yield from filter(None, [self.kpoints, self.widths and self.widths.array])
         yield from self.beside.arrays() if self.beside else ()
 
     def special_points(self, arrays: Mapping[str, np.ndarray]) -> dict[int, str]:
@@ -82,4 +84,5 @@ class Figure:
         return labels
 
     def can_be_drawn(self, arrays: Collection[str]) -> bool:
-        return self.x.array in arrays and any(curve.array in arrays for curve in self.curves)
+        needed = [series.array for series in (self.x, self.widths) if series]
+        return all(name in arrays for name in needed) and any(curve.array in arrays for curve in self.curves)

@@ -234,11 +234,17 @@ ACCURACY = QuantityGroup(
             verdict="target",
             subject="accuracy",
         ),
-        Quantity("errors", "errors", "The estimated error, under each key of `accuracy` that applies.", format=".2g"),
+        Quantity(
+            "errors",
+            "errors",
+            "The estimated error, under each key of `accuracy` that applies; and `tc_k`.",
+            format=".2g",
+        ),
         Quantity(
             "error_parts",
             "parts of the errors",
-            "Under the same keys, the share of each source: `k_mesh`, `field_k_mesh`, `cutoff`, `q_mesh`, `solver`.",
+            "Under the same keys, the share of each source: `k_mesh`, `field_k_mesh`, `fermi_mesh`, `cutoff`, "
+            "`q_mesh`, `solver`.",
             format=".2g",
             headline=True,
             rows=lambda results: _by_key(results["error_parts"]),

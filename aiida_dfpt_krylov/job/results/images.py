@@ -8,6 +8,8 @@ import numpy as np
 from aiida_dfpt_krylov.job.results.figures import Figure
 
 COLOURS = ("#1f5fa8", "#c2571a", "#2e7d4f", "#7a4fa3", "#b08900", "#3a9fb5", "#b23a6b", "#6b7280")
+WIDEST_SHARE = 0.05
+"""Of the vertical axis, on each side of a band. The page's figures.js has the same."""
 
 
 def draw(figure: Figure, arrays: Mapping[str, np.ndarray], errors: Mapping[str, float] | None = None) -> Any:
@@ -35,6 +37,13 @@ def draw(figure: Figure, arrays: Mapping[str, np.ndarray], errors: Mapping[str, 
             for y in (line.get_ydata() for line in lines if error):
                 axes.fill_between(x[segment], y - error, y + error, color=colour, alpha=0.2, linewidth=0)
         lines[0].set_label(label)
+    if figure.widths:
+        values, widths = arrays[curves[0].array], arrays[figure.widths.array]
+        for y, half in zip(values.T, widths.T * WIDEST_SHARE * np.ptp(values) / (widths.max() or 1), strict=True):
+            axes.fill_between(x, y - half, y + half, color=COLOURS[0], alpha=0.3, linewidth=0)
+        axes.set_title(
+            f"Shaded: the {figure.widths.label}, up to {float(f'{widths.max():.3g}'):g} {figure.widths.unit}"
+        )
     unit = f" ({curves[0].unit})" if curves[0].unit else ""
     axes.set(ylabel=_capitalized(figure.y_label) + unit, yscale="log" if figure.logarithmic else "linear")
     if error:

@@ -233,12 +233,17 @@ class Accuracy(Section):
         None, description="Of the static dielectric tensor.", exclude_if=is_absent
     )
     elastic_relative: _Fraction | None = Field(None, description="Of the elastic tensor, by its largest entry.")
+    lambda_relative: _Fraction | None = Field(
+        None, description="Of a metal's electron-phonon coupling.", exclude_if=is_absent
+    )
     max_refinements: Annotated[Index, up_to(10)] = Field(
         4,
         description="The budget. Each is a new run at about twice the cost; with 0 the errors are only estimated.",
     )
 
-    RELATIVE: ClassVar[frozenset[str]] = frozenset({"epsilon_relative", "epsilon_static_relative", "elastic_relative"})
+    RELATIVE: ClassVar[frozenset[str]] = frozenset(
+        {"epsilon_relative", "epsilon_static_relative", "elastic_relative", "lambda_relative"}
+    )
     """The errors that are fractions of the value."""
 
     def targets(self) -> dict[str, float]:

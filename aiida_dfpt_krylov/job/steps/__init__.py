@@ -15,6 +15,7 @@ from aiida_dfpt_krylov.job.execution.memory import worker_count
 from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.steps.bands import BandsStep
+from aiida_dfpt_krylov.job.steps.coupling import CouplingStep
 from aiida_dfpt_krylov.job.steps.dielectric import DielectricStep
 from aiida_dfpt_krylov.job.steps.dyson import DysonStep
 from aiida_dfpt_krylov.job.steps.hubbard import HubbardStep
@@ -29,7 +30,7 @@ STEP_KINDS: dict[str, StepKind] = {
     kind.name: kind
     for kind in (
         *(ScfStep(), RelaxStep(), DysonStep(), QpointStep(), QmeshStep(), DielectricStep()),
-        *(BandsStep(), StrainStep(), HubbardStep(), RamanStep()),
+        *(BandsStep(), StrainStep(), HubbardStep(), RamanStep(), CouplingStep()),
     )
 }
 ENGINE_VERSION = str(sum(kind.version for kind in STEP_KINDS.values()))

@@ -17,7 +17,6 @@ from aiida_dfpt_krylov.engine.properties.phonons import vibrations
 from aiida_dfpt_krylov.engine.properties.two_level import TwoLevelPhonons, TwoLevelSettings, on_site_terms
 from aiida_dfpt_krylov.engine.response.neighbours import Neighbour
 from aiida_dfpt_krylov.engine.response.problem import OuterStep, response_size
-from aiida_dfpt_krylov.engine.response.screened import CompactPotential
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HARTREE
 from aiida_dfpt_krylov.job.execution import storage
@@ -28,6 +27,7 @@ from aiida_dfpt_krylov.job.execution.identity import Identity, as_stored
 from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.memory import Footprint
 from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.execution.potentials import potential_file
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response import solver_settings
 from aiida_dfpt_krylov.job.execution.response_log import history_row
@@ -78,7 +78,7 @@ class TwoLevels(Section):
 
 class QmeshStep(StepKind):
     name = "qmesh"
-    version = 3
+    version = 4
     summary = "The force constants and phonons at the irreducible q of a mesh"
     task = "phonons"
     section = TwoLevels
@@ -219,13 +219,3 @@ class _Progress:
 
     def _checkpoint(self) -> storage.Stored:
         return {name: np.array(getattr(self, name)) for name in ("constants", "corrections", "changes")}
-
-
-def potential_file(folder: Path, number: int) -> Path:
-    return folder / f"potential_{number}.npz"
-
-
-def stored_potential(folder: Path, number: int) -> CompactPotential | None:
-    """That of the q with this index, from a step's folder. None if it is missing or damaged."""
-    stored = storage.read(potential_file(folder, number))
-    return CompactPotential(*(stored[name] for name in CompactPotential._fields)) if stored else None

@@ -4,11 +4,13 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.engine.properties.phonons import force_constants, grid_pinning, vibrations
+from aiida_dfpt_krylov.engine.properties.phonons import force_constants, grid_pinning, screened_potential, vibrations
 from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HARTREE
+from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution.potentials import potential_file
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response import ResponseStep
 from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
@@ -20,7 +22,7 @@ _SHORTEST_Q_PER_BOHR = 1e-4
 
 class QpointStep(ResponseStep):
     name = "qpoint"
-    version = 3
+    version = 4
     summary = "The force constants and phonons at one q"
     task = "phonons"
     takes_qpoint = True
@@ -52,3 +54,7 @@ class QpointStep(ResponseStep):
         session.arrays |= {"force_constants": constants, "eigenvectors": modes}
         if not wave_vector(request).any():
             session.arrays["grid_pinning"] = grid_pinning(solver.problem.state)
+        if session.results["is_metal"]:  # Only the electron-phonon coupling reads it.
+            potential = screened_potential(solver, log.patterns)
+            if session.team.rank == 0:
+                storage.write(potential_file(session.folder, 0), potential._asdict())

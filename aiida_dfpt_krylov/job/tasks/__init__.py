@@ -7,6 +7,7 @@ from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask
 from aiida_dfpt_krylov.job.tasks.distortions import DistortionsTask
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
 from aiida_dfpt_krylov.job.tasks.elastic import ElasticTask
+from aiida_dfpt_krylov.job.tasks.electron_phonon import ElectronPhononTask
 from aiida_dfpt_krylov.job.tasks.expansion import ExpansionTask
 from aiida_dfpt_krylov.job.tasks.hubbard import HubbardTask
 from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask
@@ -29,5 +30,6 @@ TASKS: dict[str, Task[Any]] = {
         RamanTask(),
         ExpansionTask(),
         DistortionsTask(),
+        ElectronPhononTask(),
     )
 }

@@ -35,10 +35,12 @@ class Step:
     identity: Identity | None = None
     outcome: StepOutcome | None = None
     """None until it has converged, and for a step that is left out."""
+    responses: tuple[str, ...] = ()
+    """The steps whose potentials this one reads."""
 
     @property
     def waits_for(self) -> list[str]:
-        return [name for name in (self.ground_state, self.start_from) if name]
+        return [name for name in (self.ground_state, *self.responses, self.start_from) if name]
 
     @property
     def results(self) -> dict[str, Any]:

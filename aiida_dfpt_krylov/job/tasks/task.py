@@ -5,7 +5,7 @@ the outcomes so far. So the bare runner and a work chain, even after a restart o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
@@ -119,10 +119,14 @@ class Run(Generic[Held]):
         on: Step | None = None,
         start: Step | None = None,
         needs_gap: bool = False,
+        responses: Sequence[Step] = (),
     ) -> Step:
         """Ask for a step, `on` a ground state. If the same step was asked for under any name, that one is returned."""
         step = Step(name, request, on.name if on else None, start.name if start else None, needs_gap)
-        return step if on and not on.identity else self._add(step) or step
+        step = replace(step, responses=tuple(one.name for one in responses))
+        if any(one and not one.identity for one in (on, *responses)):
+            return step
+        return self._add(step) or step
 
     def subrun(
         self,
@@ -203,6 +207,9 @@ class Run(Generic[Held]):
             if not (under and under.identity) or (under.outcome and step.is_skipped(under.results)):
                 return None
             identity = identity.on_top_of(under.identity)
+        for of_response in (self.steps[name].identity for name in step.responses):
+            assert of_response is not None
+            identity = identity.on_top_of(of_response)
         return self._listed.setdefault(
             identity.key, replace(step, identity=identity, outcome=self.outcomes.get(step.name))
         )

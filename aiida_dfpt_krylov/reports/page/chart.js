@@ -2,7 +2,7 @@
 //
 // A plot is {x, y, series, level, beside}. An axis is {label, unit, log, zero, integer, range, ticks}. A series is
 // {x, y, colour, name} and optionally: `part`, which tells it from others of that name; `dashed`, `dots`, `open` (rings)
-// and `unjoined`; `low` and `high`, which bound a shaded range; `xErrors` and `yErrors`, drawn as bars if it has
+// and `unjoined`; `low` and `high`, which bound a shaded range, and `widths`, which that stands for; `xErrors` and `yErrors`, drawn as bars if it has
 // dots; `run` or `runs`, which it or its points lead to; and `pick`, which is called with the index of a chosen point.
 // `level` is a horizontal line {value, label}. `beside` is a plot on its side that shares the vertical axis.
 
@@ -145,8 +145,9 @@ function columnsOf({ x, y, series, sideways }) {
       isNew && x.ticks && ["point", ...one.x.map((_, place) => pointLabel(x, one.x, place))],
       [title, ...one[value]],
       ...["x", "y"].map((axis) => one.dots && one[`${axis}Errors`]?.some(Boolean) && [`error of ${titles[axis]}`, ...one[`${axis}Errors`]]),
-      one.low && one.low !== one.y && [`${title}, least`, ...one.low],
-      one.high && [`${title}, most`, ...one.high],
+      one.widths && [`${seriesName(one)}: ${withUnit(one.widths.label, one.widths.unit)}`, ...one.widths.values],
+      !one.widths && one.low && one.low !== one.y && [`${title}, least`, ...one.low],
+      !one.widths && one.high && [`${title}, most`, ...one.high],
     ];
     return columns.filter(Boolean);
   });

@@ -1,6 +1,7 @@
 // Draws the figures that the tasks declare (job/results/figures.py), and tabulates them at special points and at 300 K.
 
 const ROOM_TEMPERATURE_K = 300;
+const WIDEST_SHARE = 0.05;
 
 // A declared figure as a plot of chart.js, in the shown units.
 function plotOf(declared, arrays, record = {}) {
@@ -9,7 +10,7 @@ function plotOf(declared, arrays, record = {}) {
     return unpackCurves(arrays[array]).map((curve) => curve.map((value) => value && value * factor));
   };
   const present = declared.curves.filter((curve) => curve.array in arrays);
-  if (!(declared.x.array in arrays) || !present.length) return null;
+  if (![declared.x, declared.widths].every((one) => !one || one.array in arrays) || !present.length) return null;
   const [xs] = curvesOf(declared.x);
   const error = record[`errors.${declared.error}`] * shownUnit(present[0].unit).factor || null;
   const named = present.flatMap((curve) => arrays[curve.names]?.map((name) => [name, curve.label].filter(Boolean).join(", ")) ?? []);
@@ -25,6 +26,7 @@ function plotOf(declared, arrays, record = {}) {
       yErrors: error && y.map(() => error),
     })),
   );
+  if (declared.widths) series = thickened(series, unpackCurves(arrays[declared.widths.array]), declared.widths);
   if (declared.magnifies) series = series.map((one) => magnified(one, series[0]));
   const stored = present[0].unit;
   const x = { label: declared.x.label, unit: shownUnit(declared.x.unit).unit, integer: xs.every(Number.isInteger) };
@@ -33,11 +35,25 @@ function plotOf(declared, arrays, record = {}) {
 
   const [positions, labels] = declared.ticks.map((name) => arrays[name]);
   const ticks = unpackCurves(positions)[0].map((value, index) => [value, labels[index]]);
-  const [low, high] = extent(series.flatMap((one) => one.y).filter((value) => value != null));
+  const [low, high] = extent(series.flatMap((one) => [...one.y, ...(one.high ?? [])]).filter((value) => value != null));
   const range = declared.y_range?.map((value) => value * shownUnit(stored).factor) ?? [low - 0.03 * (high - low), high + 0.05 * (high - low)];
   const plot = { x: { ...x, ticks, range: [xs[0], xs.at(-1)] }, y: { ...y, range }, series };
   const density = declared.beside && plotOf(declared.beside, arrays);
   return { ...plot, level: range[0] < 0 && range[1] > 0 ? { value: 0 } : null, beside: density && onItsSide(density, range) };
+}
+
+// The widths are far too small to see on the axis, so they get a scale of their own.
+function thickened(series, widths, { label, unit }) {
+  const [low, high] = extent(series.flatMap((one) => one.y));
+  const scale = (WIDEST_SHARE * (high - low)) / (extent(widths.flat())[1] || 1);
+  const edge = (one, band, sign) => one.y.map((value, index) => value + sign * scale * widths[band][index]);
+  return series.map((one, band) => ({ ...one, low: edge(one, band, -1), high: edge(one, band, 1), widths: { label, unit, values: widths[band] } }));
+}
+
+function widthNote({ series }) {
+  if (!series[0].widths) return null;
+  const [{ label, unit }, widest] = [series[0].widths, extent(series.flatMap((one) => one.widths.values))[1]];
+  return `A band's thickness shows its ${label}, up to ${formatNumber(widest, 3)} ${unit}.`;
 }
 
 function magnified(one, first) {
@@ -107,10 +123,10 @@ function declaredFigures(run, crystal) {
     const hint = canPick
       ? "Click a band to see its motion."
       : motionsLeftOut && declared.kpoints && `To pick modes on these bands, give this run a page of its own: aiida-dfpt-krylov report ${run.record.pk} --output run.html`;
-    const note = [declared.note, errorNote(plot), isThermal(plot) && caution, hint].filter(Boolean).join(" ");
+    const note = [declared.note, errorNote(plot), widthNote(plot), isThermal(plot) && caution, hint].filter(Boolean).join(" ");
     return [chart(capitalised(declared.title), plot, { note, wide: Boolean(plot.x.ticks) }), canPick && crystal];
   });
   const plots = drawn.map(([, plot]) => plot);
-  const tables = [plots.filter((plot) => plot.x.ticks).map(specialPointsTable), roomTemperatureTable(plots.filter(isThermal), caution)];
+  const tables = [plots.filter((plot) => plot.x.ticks && !plot.series[0].widths).map(specialPointsTable), roomTemperatureTable(plots.filter(isThermal), caution)];
   return { charts, tables };
 }

@@ -7,7 +7,8 @@ function pointText({ plot: { x, y, sideways }, series, index }) {
   const reading = (axis, values, errors) =>
     [formatNumber(values[index], series.runs ? 7 : 5), errors?.[index] && `± ${formatNumber(errors[index], 2)}`, axis.unit].filter(Boolean).join(" ");
   const abscissa = pointLabel(x, series.x, index) ?? `${x.label} ${reading(x, series.x, series.xErrors)}`;
-  const ordinate = `${y.label} ${reading(y, series.y, series.yErrors)}`;
+  const width = series.widths ? `, ${series.widths.label} ${reading(series.widths, series.widths.values)}` : "";
+  const ordinate = `${y.label} ${reading(y, series.y, series.yErrors)}${width}`;
   const name = series.runs?.[index].name ?? (series.name === (sideways ? x : y).label ? series.part : seriesName(series));
   return [name, ...(sideways ? [ordinate, abscissa] : [abscissa, ordinate])].filter(Boolean).join(" · ");
 }

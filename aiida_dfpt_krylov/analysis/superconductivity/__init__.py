@@ -1,0 +1,1 @@
+"""What follows from the electron-phonon coupling of each mode."""
