@@ -86,6 +86,13 @@ def test_interpolated_potentials_are_the_computed_ones_on_the_mesh_and_near_them
     np.testing.assert_allclose(zone.arrays["band_half_widths_ghz"][places], widths[3:], rtol=0.03)
 
 
+def test_a_q_mesh_whose_supercell_is_not_diagonal_keeps_its_computed_potentials(coupled):
+    keys = GAUSSIAN | {"structure": bulk("Al", "sc", a=2.7)}
+    zone = coupled(**keys, phonons={"qmesh": [4, 4, 4], "centrings": [[2, 2, 2]]}).results
+    direct = coupled(**keys, phonons={"qpoints": zone["qpoints"][1:]}).results
+    np.testing.assert_allclose(zone["mode_half_widths_ghz"][1:], direct["mode_half_widths_ghz"], rtol=0.02)
+
+
 def test_symmetry_changes_nothing_in_a_crystal_with_a_screw_axis(coupled):
     keys = {"structure": bulk("Al", "hcp", a=2.8, c=4.6), "basis": {"ecut_ha": 3, "kpoints": [3, 3, 2]}}
     keys |= {"phonons": {"qmesh": [3, 3, 1]}, "electron_phonon": {"kpoints": [6, 6, 4], "smearing_ha": 0.03}}

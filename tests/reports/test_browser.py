@@ -189,6 +189,18 @@ def test_every_run_opens_and_shows_what_its_task_declares(browse, records, scree
     assert "Convergence of the ground state" in titles["scf"]
 
 
+def test_the_critical_temperature_is_a_column_to_query_and_its_method_is_described(records, launched):
+    def report(*words):
+        done = launched.command("aiida-dfpt-krylov", "report", "--where", "Tc > 0.1", *words)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    (record,) = [record for record in records if record["task"] == "electron_phonon"]
+    assert f"{record['tc_eliashberg_k']:.2f}" in report("--sort", "Tc")
+    methods = " ".join(report("--format", "methods").split())
+    assert r"$8\times8\times8$ with tetrahedra" in methods and r"\mu^* = 0.02" in methods and "Dynes, R. C." in methods
+
+
 def test_a_metals_bands_are_as_thick_as_their_linewidths(browse, records):
     (record,) = [record for record in records if record["task"] == "electron_phonon"]
     bands = figure(browse("wide", record["uuid"]), "Phonon linewidths")

@@ -1,7 +1,7 @@
 """The results and figures of task `electron_phonon`."""
 
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
-from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, mode_rows
 
 MODE_RESULTS = QuantityGroup(
     "Task `electron_phonon`, beside the results of `phonons`",
@@ -11,6 +11,8 @@ MODE_RESULTS = QuantityGroup(
             "lambda of each mode",
             "Like `frequencies_thz`. Zero for a translation and for an imaginary mode.",
             format=".4f",
+            headline=True,
+            rows=mode_rows("mode_lambda"),
             axes=("q", "mode"),
         ),
         Quantity(

@@ -78,5 +78,16 @@ def matrix_rows(key: str, digits: int, width: int = 0) -> Callable[[Results], Se
     return lambda results: [numbers(row, digits, width) for row in results[key]]
 
 
+def mode_rows(key: str) -> Callable[[Results], Sequence[str]]:
+    """A line for each computed q."""
+
+    def shown(modes: Sequence[float]) -> str:
+        return numbers(modes, 3) if len(modes) <= 9 else f"{numbers(modes[:4], 3)}  ... {numbers(modes[-4:], 3)}"
+
+    return lambda results: [
+        f"q {numbers(q, 3)} : {shown(modes)}" for q, modes in zip(results["qpoints"], results[key], strict=True)
+    ]
+
+
 def by_key(groups: Iterable[QuantityGroup]) -> dict[str, Quantity]:
     return {quantity.key: quantity for group in groups for quantity in group.quantities}

@@ -22,7 +22,7 @@ from aiida_dfpt_krylov.job.protocol.two_levels import k_meshes
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
-from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results, numbers
+from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, mode_rows
 from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.settings.sections import Centrings, QMesh, Supercell, is_absent
 from aiida_dfpt_krylov.job.steps import StepRequest
@@ -82,14 +82,6 @@ class Phonons(Section):
         return CentredMesh(self.qmesh or (), centrings=tuple(self.centrings or ()))
 
 
-def _frequency_rows(results: Results) -> Sequence[str]:
-    def shown(modes: Sequence[float]) -> str:
-        return numbers(modes, 3) if len(modes) <= 9 else f"{numbers(modes[:4], 3)}  ... {numbers(modes[-4:], 3)}"
-
-    pairs = zip(results["qpoints"], results["frequencies_thz"], strict=True)
-    return [f"q {numbers(q, 3)} : {shown(modes)}" for q, modes in pairs]
-
-
 RESULTS = QuantityGroup(
     "Task `phonons`",
     (
@@ -107,7 +99,7 @@ RESULTS = QuantityGroup(
             "THz",
             "z.3f",
             headline=True,
-            rows=_frequency_rows,
+            rows=mode_rows("frequencies_thz"),
             rows_note="raw; imaginary ones negative",
             axes=("q", "mode"),
         ),

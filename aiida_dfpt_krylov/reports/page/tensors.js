@@ -11,7 +11,7 @@ function tableFigure(title, head, rows, { format = "", note } = {}) {
     return html("td", { class: isNumber ? "n" : "prose" }, formatAs(value, typeof format === "function" ? format(row, column) : format));
   };
   const line = ([label, ...values], row) => html("tr", {}, html("th", { scope: "row" }, label), values.map((value, column) => cell(value, row, column)));
-  const heading = (text, index) => html("th", { scope: "col", class: typeof rows[0][index] === "number" ? "n" : null }, text);
+  const heading = (text, index) => html("th", { scope: "col", class: rows.some((row) => typeof row[index] === "number") ? "n" : null }, text);
   const table = html(
     "table",
     {},
