@@ -30,6 +30,7 @@ def write_job(folder, structure, **keys):
     return "job.json"
 
 
+@pytest.mark.slow
 def test_two_first_runs_at_once_make_one_profile_and_both_succeed(tmp_path):
     job, home = write_job(tmp_path, silicon(), task="dyson", response={"audit": True}), tmp_path / "home" / ".aiida"
     racing = [start(tmp_path, job, *arguments, AIIDA_PATH=str(home)) for arguments in (["--json"], ["--task", "scf"])]

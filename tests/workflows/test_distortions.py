@@ -8,7 +8,7 @@ from aiida_dfpt_krylov.workflows import DistortionsWorkChain, RelaxWorkChain, Sc
 from tests.job.samples import BCC_ALUMINIUM_JOB
 from tests.workflows.cases import calculations, run, tiny
 
-pytestmark = pytest.mark.usefixtures("profile")
+pytestmark = [pytest.mark.usefixtures("profile"), pytest.mark.slow]
 
 
 def test_each_phase_is_stored_with_its_parent_and_its_mode():

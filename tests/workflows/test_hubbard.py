@@ -16,6 +16,7 @@ from tests.workflows.cases import calculations, run
 pytestmark = pytest.mark.usefixtures("profile")
 
 
+@pytest.mark.slow
 def test_the_cycles_give_the_engines_u_and_end_in_the_last_relaxed_structure(tmp_path):
     hydrogen = write_upf(tmp_path / "H.upf", "H", "GTH-PADE", orbitals=[(0, 1, 1.1)])
     job = chain(hydrogen, [[0, 0, 0], [0.25, 0, 0]], 4.0, kpoints=(1, 1, 1), self_consistent=True, tolerance_ev=2.0)

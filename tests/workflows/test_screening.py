@@ -71,6 +71,7 @@ def test_a_screening_survives_its_daemon_and_is_completed_by_a_second_launch(dae
     assert members("killed once") == [*good, ("cut short.cif", True), ("overlap.xyz", False)]
 
 
+@pytest.mark.slow
 def test_a_slow_structure_holds_up_no_other_and_can_be_killed_alone(daemon, wait_for):
     """The slow run is paused, so that it does not take the only core."""
     builder = screening_builder([bulk("Si", a=5.3, cubic=True).repeat(2), aluminium(3.9), Atoms("Al", pbc=True)])
@@ -224,6 +225,7 @@ def test_one_screening_started_twice_at_once_is_computed_and_listed_once(tmp_pat
     assert members("twice") == [("a.cif", True), ("b.cif", True)]
 
 
+@pytest.mark.slow
 def test_killing_a_paused_screening_stops_its_engine(daemon, wait_for):
     slow = {"ecut_ha": 12, "kpoints": [4, 4, 4]}  # It must outlast two starts of verdi on a busy machine.
     screening = submit(screening_builder([bulk("Si", a=5.31, cubic=True).repeat(2)], basis=slow))

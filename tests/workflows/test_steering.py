@@ -152,6 +152,7 @@ def test_a_terminal_gets_a_live_table(tmp_path):
     assert b"\x1b[J" in shown and b"\x1b[31m" not in shown
 
 
+@pytest.mark.slow
 def test_status_the_process_list_and_a_report_name_what_is_running(daemon, wait_for, tmp_path):
     bulk("Si", a=5.32, cubic=True).repeat(2).write(tmp_path / "slow.cif")
     screening = submit(ScreeningWorkChain.get_builder_from_protocol([tmp_path], "fast", tiny(task="scf")))

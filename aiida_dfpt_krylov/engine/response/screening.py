@@ -84,17 +84,15 @@ class Screening:
 
         An oxide's anions screen more than that model, so this can be twice too large.
         """
-        kernels = (self.problem.kernel_on(self._displacements(part)) for part in self.parts)
-        changes = (kernel(self._model(self._residual[part])) for kernel, part in zip(kernels, self.parts, strict=True))
-        self._lacking = np.concatenate([change.astype(self.density.dtype) for change in changes])
+        self._lacking = np.empty_like(self.density)
+        for part in self.parts:
+            self._lacking[part] = self.problem.kernel_on(self._displacements(part))(self._model(self._residual[part]))
         return self._between(self._residual, self._lacking)
 
     def correction(self) -> np.ndarray:
-        """The same from the screening of the few k-points, in a form whose error is of second order in that of d.
-
-        It follows `rough_correction`.
-        """
-        potentials, images = self._lacking, np.empty_like(self.density)
+        """The same from the screening of the few k-points, in a form whose error is of second order in that of d."""
+        potentials = self._lacking = np.empty_like(self.density)
+        images = np.empty_like(self.density)
         for part in self.parts:
             _, potentials[part], images[part] = self._step(part, self._residual[part])
         first = self._between(self._residual, potentials)
