@@ -1,10 +1,12 @@
 """Task electron_phonon with nothing said but `relax`: against denser meshes, and against a published screening.
 
-    python benchmarks/superconductors.py WORK_FOLDER [NAME...] [--denser | --espresso] [--published FILE]
+    python benchmarks/superconductors.py WORK_FOLDER [NAME...] [OPTIONS]
 
 It needs PseudoDojo (`aiida-dfpt-krylov pseudos install`). Steps that are in WORK_FOLDER are not computed again. Without
 `--published` the crystals are Al, Pb, Nb and MgB2 in PBE. With it they are the named ones of that file, in PBEsol.
 `--denser` runs the relaxed crystal again with the k, q and Fermi surface meshes and the solver one rung finer.
+`--qmesh` runs it again on that q mesh, and `--smeared` with wide Gaussians for the phonons and the Fermi surface.
+`--experimental-lda` takes MgB2 in LDA, with GTH and without relaxing.
 `--espresso` gives pw.x and ph.x, which must be on the PATH, the same q and the phonons' k mesh. They are stopped once
 they have taken ten times our processor time.
 """
@@ -42,6 +44,18 @@ CRYSTALS = {
         pbc=True,
     ),
 }
+MGB2_IN_LDA = {
+    "structure": Atoms(
+        "MgB2",
+        scaled_positions=CRYSTALS["MgB2"].get_scaled_positions(),
+        cell=[3.086, 3.086, 3.524, 90, 90, 120],
+        pbc=True,
+    ),
+    "model": {"functional": "lda", "pseudos": {"Mg": "GTH-PADE-q2", "B": "GTH-PADE"}},
+    "basis": {"ecut_ha": 30},
+    "relax": False,
+}
+WIDE_HA = 0.015
 KEYS = (
     *("coupling_lambda", "omega_log_k", "tc_allen_dynes_k", "tc_eliashberg_k", "superconducting_gap_mev"),
     *("resistivity_300k_microohm_cm", "dos_at_fermi_level_per_ev", "coupling_kpoints", "phonon_kpoints"),
@@ -118,7 +132,8 @@ def published_jobs(file: Path, names: list[str]) -> dict[str, tuple[dict[str, An
 
 
 def summarise() -> None:
-    rows = [row for row in load_rows(FILE).values() if "published_lambda" in row and "error" not in row]
+    published = {name: row for name, row in load_rows(FILE).items() if "published_lambda" in row}
+    rows = [row for name, row in published.items() if "error" not in row and not name.endswith(("denser", "smeared"))]
     for own, theirs in (
         (("coupling_lambda", "published_lambda"), ("omega_log_k", "published_omega_log_k")) if rows else ()
     ):
@@ -131,6 +146,9 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", metavar="NAME")
     parser.add_argument("--denser", action="store_true")
+    parser.add_argument("--qmesh", type=int, nargs=3)
+    parser.add_argument("--smeared", action="store_true")
+    parser.add_argument("--experimental-lda", action="store_true")
     parser.add_argument("--espresso", action="store_true")
     parser.add_argument("--published", type=Path)
     options = parser.parse_args()
@@ -139,11 +157,20 @@ if __name__ == "__main__":
         if options.published
         else {name: ({"structure": CRYSTALS[name]}, {}) for name in options.names or CRYSTALS}
     )
+    if options.experimental_lda:
+        jobs = {"MgB2 in LDA": (MGB2_IN_LDA, {})}
     for name, (job, known) in jobs.items():
         folder = options.folder / name.replace(" ", "_")
-        row, results = measure(job | {"relax": True}, folder)
+        row, results = measure({"relax": True} | job, folder)
         if options.denser and results["converged"]:
             name, row = f"{name} denser", denser(job, results, folder)
+        elif options.qmesh and results["converged"]:
+            finer = {"structure": results["relaxed_structure"], "phonons": {"qmesh": options.qmesh}}
+            name, row = f"{name} with q denser", measure(job | finer, folder)[0]
+        elif options.smeared and results["converged"]:
+            wide = {"model": job.get("model", {}) | {"smearing": "gaussian", "temperature_ha": WIDE_HA}}
+            wide |= {"structure": results["relaxed_structure"], "electron_phonon": {"smearing_ha": WIDE_HA}}
+            name, row = f"{name} smeared", measure(job | wide, folder)[0]
         elif options.espresso and results["converged"]:
             name, row = f"{name} with ph.x", with_espresso(job, results, folder)
         save_row(FILE, name, row | known)
