@@ -56,16 +56,17 @@ class _Matsubara:
         # The last frequency counts in part, so that all is continuous in the temperature.
         self._repulsion = 2 * mu_star * np.clip(count - np.arange(len(self.odd)), 0, 1)
         transfers = (2 * np.pi * temperature * np.arange(2 * len(self.odd))) ** 2
-        self._kernel = np.zeros(len(transfers))
+        kernel = np.zeros(len(transfers))
         for mode, part in zip(*spectrum, strict=True):
-            self._kernel += part * mode**2 / (mode**2 + transfers)
-        self.normal = self.odd + 2 * np.cumsum(self._kernel[: len(self.odd)]) - self._kernel[0]
+            kernel += part * mode**2 / (mode**2 + transfers)
+        self.normal = self.odd + 2 * np.cumsum(kernel[: len(self.odd)]) - kernel[0]
         """(2 n + 1) Z of the normal state, with no cutoff."""
+        self._size = next_fast_len(2 * len(kernel) - 1, real=True)
+        self._transformed = rfft(np.r_[kernel[:0:-1], kernel], self._size)
 
     def scattered(self, values: np.ndarray, parity: int) -> np.ndarray:
-        both, kernel = np.r_[parity * values[::-1], values], np.r_[self._kernel[:0:-1], self._kernel]
-        size = next_fast_len(len(kernel), real=True)
-        return irfft(rfft(kernel, size) * rfft(both, size), size)[3 * len(values) - 1 : 4 * len(values) - 1]
+        both = rfft(np.r_[parity * values[::-1], values], self._size)
+        return irfft(self._transformed * both, self._size)[3 * len(values) - 1 : 4 * len(values) - 1]
 
     def paired(self, values: np.ndarray) -> np.ndarray:
         inside = self._repulsion / (self._repulsion[0] or 1)

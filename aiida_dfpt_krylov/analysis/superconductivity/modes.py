@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from aiida_dfpt_krylov.analysis.phonons.force_constants import dynamical_matrices
+from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HARTREE
 
 SOFTEST_THZ = 0.05
@@ -27,7 +28,7 @@ class CoupledModes:
         diagonals = (moves.conj()[:, None] * (rows @ moves[:, None])).sum(axis=2).real @ (
             same / same.sum(axis=1)[:, None]
         )
-        at_gamma = ~(np.abs(qpoints - np.rint(qpoints)) > 1e-9).any(axis=1)
+        at_gamma = np.asarray(is_integer(qpoints).all(axis=1))
         is_rigid = at_gamma[:, None] & (np.abs(squares).argsort(axis=1).argsort(axis=1) < 3)
         diagonals = np.where(is_rigid[:, None], 0.0, np.maximum(diagonals, 0.0))
         self.is_left_out = (self.frequencies < SOFTEST_THZ / THZ_PER_HARTREE) & ~is_rigid

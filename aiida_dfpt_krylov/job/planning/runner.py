@@ -80,8 +80,11 @@ def _run_steps(team: Team, settings: Settings, root: Path, progress: Progress) -
     def compute(step: Step) -> StepOutcome:
         folders[step.name], older = _own_folder(step, root), folder_without_version(step, root)
         start = older if older.is_dir() else folders.get(step.start_from)
-        request = step.request.changed(ground_state_folder=folders.get(step.ground_state), start_folder=start)
-        request = request.changed(response_folders=[folders[name] for name in step.responses])
+        request = step.request.changed(
+            ground_state_folder=folders.get(step.ground_state),
+            response_folders=[folders[name] for name in step.responses],
+            start_folder=start,
+        )
         outcome = execute(request.step_kind, team, request, folders[step.name], say)
         # Members may differ in the last digit, and must still plan the very same next steps.
         arrays = team.broadcast(outcome.arrays) if step.ground_state else outcome.arrays

@@ -36,9 +36,10 @@ class Check(NamedTuple):
         """The phonons' results with their errors. A dip that the elastic tensor disproves does not count."""
         from aiida_dfpt_krylov.analysis.phonons.doubts import UNSTABLE_BELOW_THZ, stability_within_error
 
-        phonons, elastic = self.phonons.judge(self.phonons).results, self.elastic()
-        has_dip_alone = np.min(phonons["frequencies_corrected_thz"]) > UNSTABLE_BELOW_THZ
-        if phonons["dynamically_stable"] or not (has_dip_alone and elastic["mechanically_stable"]):
+        phonons = self.phonons.judge(self.phonons).results
+        if phonons["dynamically_stable"] or np.min(phonons["frequencies_corrected_thz"]) <= UNSTABLE_BELOW_THZ:
+            return phonons
+        if not (elastic := self.elastic())["mechanically_stable"]:
             return phonons
         result, (route, scf, *_) = self.phonons.result, self.phonons.held
         stiffness = tuple(np.ravel(elastic["elastic_gpa"]))

@@ -122,8 +122,8 @@ class Run(Generic[Held]):
         responses: Sequence[Step] = (),
     ) -> Step:
         """Ask for a step, `on` a ground state. If the same step was asked for under any name, that one is returned."""
-        step = Step(name, request, on.name if on else None, start.name if start else None, needs_gap)
-        step = replace(step, responses=tuple(one.name for one in responses))
+        read = tuple(one.name for one in responses)
+        step = Step(name, request, on.name if on else None, start.name if start else None, needs_gap, responses=read)
         if any(one and not one.identity for one in (on, *responses)):
             return step
         return self._add(step) or step
