@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import ase.io
 import pytest
 from aiida import orm
-from aiida.engine import submit
+from aiida.engine import ProcessState, submit
 from aiida.engine.persistence import AiiDAPersister
 from aiida.manage import get_manager
 from ase import Atoms
@@ -78,7 +78,7 @@ def test_a_slow_structure_holds_up_no_other_and_can_be_killed_alone(daemon, wait
     builder.max_concurrent = 2
     screening = submit(builder)
     (slow,) = wait_for(lambda: [node for node in calculations(screening, "scf") if node.label.startswith("Si64")])
-    wait_for(lambda: slow.process_state.value == "waiting")
+    wait_for(lambda: slow.process_state == ProcessState.WAITING)
     get_manager().get_process_controller().pause_process(slow.pk)
     wait_for(lambda: sum(node.is_terminated for node in screening.called) == 2)
     assert not slow.is_terminated
@@ -229,7 +229,7 @@ def test_one_screening_started_twice_at_once_is_computed_and_listed_once(tmp_pat
 def test_killing_a_paused_screening_stops_its_engine(daemon, wait_for):
     slow = {"ecut_ha": 12, "kpoints": [4, 4, 4]}  # It must outlast two starts of verdi on a busy machine.
     screening = submit(screening_builder([bulk("Si", a=5.31, cubic=True).repeat(2)], basis=slow))
-    wait_for(lambda: [node for node in calculations(screening, "scf") if node.process_state.value == "waiting"])
+    wait_for(lambda: [node for node in calculations(screening, "scf") if node.process_state == ProcessState.WAITING])
     subprocess.run(["verdi", "process", "pause", str(screening.pk)], check=True, capture_output=True)
     wait_for(lambda: screening.paused)
     subprocess.run(["verdi", "process", "kill", str(screening.pk)], check=True, capture_output=True)
