@@ -32,7 +32,6 @@ UNSUPPORTED = {
     "PAW or an ultrasoft pseudopotential": "paw|uspp|ultrasoft|ecutrho",
     "a finite electric field": "e_?field|electric_field",
     "a fixed total moment": "(tot|total)_magneti[sz]ation|nupdown",
-    "electron-phonon coupling": "elph|electron_phonon",
 }
 
 

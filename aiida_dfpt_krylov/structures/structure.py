@@ -132,6 +132,10 @@ class Structure(Section):
             np.allclose(getattr(self, name), getattr(other, name), rtol=0, atol=1e-11) for name in numbers
         )
 
+    def without_masses(self) -> "Structure":
+        """As the electrons see it: neither isotopes nor oxidation states lower its symmetry."""
+        return self.model_copy(update={"masses_amu": [1.0] * len(self.symbols), "oxidation_states": None})
+
     def repeat(self, supercell: tuple[int, int, int]) -> "Structure":
         """The supercell, with its atoms in the order of ASE's `repeat`: cell after cell, the last axis fastest."""
         if prod(supercell) == 1:

@@ -64,7 +64,7 @@ class Interpolation:
             masses=structure.masses_amu,
             magnetic_moments=moments,
         )
-        supercell = _supercell(mesh, centrings) @ self._given_vectors * int(np.sign(np.linalg.det(given)))
+        supercell = supercell_matrix(mesh, centrings) @ self._given_vectors * int(np.sign(np.linalg.det(given)))
         # Phonopy's own search for the supercell's symmetry takes seconds, and would overlook isotopes.
         self._phonopy: Any = Phonopy(atoms, supercell.T, primitive_matrix=np.eye(3), is_symmetry=False)
         self._phonopy.force_constants = self._in_phonopy_order(structure, mesh, constants)
@@ -77,6 +77,11 @@ class Interpolation:
         masses, group = np.array(structure.masses_amu), operations(structure, moments, mesh, symmetry)
         kept = np.unique([op.rotation for op in group if np.array_equal(masses[op.images], masses)], axis=0)
         self._rotations = np.rint(self._given_vectors.T @ kept @ np.linalg.inv(self._given_vectors.T)).astype(int)
+
+    @property
+    def model(self) -> Any:
+        """The `Phonopy` object, in short vectors of the lattice."""
+        return self._phonopy
 
     def bands(self) -> dict[str, np.ndarray]:
         """The bands along seekpath's path. Each segment has both ends, as LO modes at Gamma depend on direction."""
@@ -183,7 +188,7 @@ class Interpolation:
         return np.array(rows) * EV_PER_HARTREE / ANGSTROM_PER_BOHR**2
 
 
-def _supercell(mesh: Sequence[int], centrings: Centrings) -> np.ndarray:
+def supercell_matrix(mesh: Sequence[int], centrings: Centrings) -> np.ndarray:
     """Three right-handed vectors of its lattice, in units of the cell's axes."""
     triples = np.array(list(combinations([*np.diag(mesh), *centrings], 3)))
     volumes = np.rint(np.linalg.det(triples)).astype(int)

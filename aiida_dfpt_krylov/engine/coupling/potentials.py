@@ -6,10 +6,9 @@ import numpy as np
 
 from ..basis.crystal import Crystal
 from ..basis.kpoints import Mesh, centred
-from ..basis.symmetry import all_operations, is_integer
+from ..basis.symmetry import is_integer
 from ..basis.waves import Waves, waves_within
-from ..errors import InputError
-from ..response.screened import CompactPotential
+from ..response.screened import CompactPotential, StoredPotentials
 from ..system import System
 from .states import FermiStates
 
@@ -32,28 +31,11 @@ class ComputedPotentials:
     def on_mesh(self, mesh: Mesh) -> Iterator[tuple[np.ndarray, dict[int, Matrices]]]:
         """This process's share of the mesh's points, with one of each q and -q."""
         system, points = self.system, centred(mesh.points())
-        own = system.symmetry.with_time_reversal()
-        # The phonons also use the operations that the FFT grid breaks.
-        groups = own, all_operations(system.crystal).with_time_reversal()
-        left = mesh.places(-points) >= np.arange(len(points))
-        work = []
-        for group in groups:
-            for number, stored in enumerate(self.stored):
-                images = stored.q @ group.reciprocal_rotations
-                for operation, place in enumerate(mesh.places(images)):
-                    if left[place] and is_integer(images[operation] - points[place]).all():
-                        work.append((number, group, operation, points[place]))
-                        left[place] = False
-        if left.any():
-            raise InputError(f"No computed q is equivalent to {points[left][0].tolist()}. Give all of the q mesh.")
-        known, mine = -1, np.array_split(range(len(work)), system.team.size)[system.team.rank]
-        for number, group, operation, q in (work[index] for index in mine):
-            if number != known:
-                known, source = number, system.fields_at(self.stored[number].q).waves
-                fields = self.stored[number].expanded(system).astype(np.complex64)
-            waves, moved = group.move_orbitals(operation, source, fields, q)
-            patterns = group.move_patterns(operation, q, np.eye(len(fields)))
-            yield q, self._in_cells(waves, np.tensordot(patterns.conj().astype(np.complex64), moved, 1))
+        potentials = StoredPotentials(system, self.stored)
+        work = sorted(points[mesh.places(-points) >= np.arange(len(points))], key=lambda q: potentials.source(q)[0])
+        for index in np.array_split(range(len(work)), system.team.size)[system.team.rank]:
+            basis = system.fields_at(work[index])
+            yield work[index], self._in_cells(basis.waves, potentials.at(basis))
 
     def _in_cells(self, waves: Waves, fields: np.ndarray) -> dict[int, Matrices]:
         found = {

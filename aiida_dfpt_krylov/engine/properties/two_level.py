@@ -30,6 +30,7 @@ from ..response.problem import (
     precision,
     responding_bands,
 )
+from ..response.responding_bands import RespondingBands
 from ..response.screened import CompactPotential
 from ..response.screening import Screening
 from ..response.window import BAND_RESIDUAL, Window, WindowSum
@@ -86,25 +87,15 @@ class TwoLevelPhonons:
         self, state: GroundState, gap: float, response: ResponseSettings, size: float, settings: TwoLevelSettings
     ) -> None:
         self.gap, self.response, self.size, self.settings = gap, response, size, settings
-        system, dtype, hamiltonian = state.system, precision(response, size), state.hamiltonian()
-        window, dense = Window(state.filling.fermi_level, WINDOW_HA), None
-
-        def bands_on(mesh: Mesh, filling: Filling, dtype: type) -> GroundState:
-            solved, applications = solved_on(state, mesh, [window.need] * system.n_spins, BAND_RESIDUAL, dtype)
-            hamiltonian.applications += applications
-            return _filled(solved, filling)
-
-        filling = state.filling
+        system, window, dense = state.system, Window(state.filling.fermi_level, WINDOW_HA), None
+        filling, applications = state.filling, 0
         if settings.dense_mesh:
-            dense = BandLibrary(bands_on(settings.dense_mesh, filling, np.complex64))
+            solved, applications = _window_on(state, settings.dense_mesh, filling, np.complex64)
+            dense = BandLibrary(solved)
             dense.replicate(np.complex64)
-            if not gap and settings.wide_temperature > filling.temperature:
-                filling = replace(filling, smearing="cold", temperature=settings.wide_temperature)
-        # With the whole window known, the Sternheimer equations need half the iterations.
-        self.state = bands_on(settings.mesh, filling, dtype)
-        bands = responding_bands(self.state, hamiltonian, np.zeros((0, 3)), response, size)
-        self.bands = replace(bands, space_size=settings.space_size)
-        self.bands.library.replicate(dtype)
+            filling = filling if gap else widened(filling, settings.wide_temperature)
+        bands, more = bands_on_mesh(state, settings.mesh, filling, response, size)
+        self.state, self.bands = bands.library.state, replace(bands, space_size=settings.space_size)
         self._windows = []
         if dense:
             entries = dense.entries + self.bands.library.entries
@@ -112,7 +103,7 @@ class TwoLevelPhonons:
             self._windows = [WindowSum(dense, window), WindowSum(self.bands.library, window, -1.0)]
         self._problem: DysonProblem | None = None
         self.neighbours = Neighbours(system)
-        self._earlier_applications = int(system.team.sum(hamiltonian.applications))
+        self._earlier_applications = int(system.team.sum(applications + more))
 
     @property
     def applications(self) -> int:
@@ -154,6 +145,29 @@ class TwoLevelPhonons:
             )
         potential = CompactPotential.of(problem, screening.block, screening.corrected_potential())
         return SolvedQ(constants, potential, moved, neighbour, screening.cartesian(screening.window_change))
+
+
+def widened(filling: Filling, temperature: float) -> Filling:
+    """A metal's, with a cold smearing of at least this width."""
+    return replace(filling, smearing="cold", temperature=temperature) if temperature > filling.temperature else filling
+
+
+def bands_on_mesh(
+    state: GroundState, mesh: Mesh, filling: Filling, response: ResponseSettings, size: float
+) -> tuple[RespondingBands, int]:
+    """In every process, and this one's applications of H for them. With the whole window known, the Sternheimer
+    equations need half the iterations."""
+    dtype, hamiltonian = precision(response, size), state.hamiltonian()
+    solved, applications = _window_on(state, mesh, filling, dtype)
+    bands = responding_bands(solved, hamiltonian, np.zeros((0, 3)), response, size)
+    bands.library.replicate(dtype)
+    return bands, applications + hamiltonian.applications
+
+
+def _window_on(state: GroundState, mesh: Mesh, filling: Filling, dtype: type) -> tuple[GroundState, int]:
+    needs = [Window(state.filling.fermi_level, WINDOW_HA).need] * state.system.n_spins
+    solved, applications = solved_on(state, mesh, needs, BAND_RESIDUAL, dtype)
+    return _filled(solved, filling), applications
 
 
 def _filled(state: GroundState, filling: Filling) -> GroundState:

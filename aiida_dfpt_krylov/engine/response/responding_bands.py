@@ -35,6 +35,9 @@ class RespondingBands:
             resolvent.space = self._spaces[key]
         return resolvent
 
+    def forget_solutions(self) -> None:
+        self._spaces.clear()
+
     @cached_property
     def sums(self) -> np.ndarray:
         """The sum of w |psi|^2 over those orbitals, and the density of states at the Fermi level at each point."""

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..basis.fields import FieldBasis
 from ..basis.symmetrizer import FieldSymmetrizer
+from ..basis.symmetry import Symmetry, all_operations, is_integer
+from ..basis.waves import Waves
+from ..errors import InputError
 from ..system import System
 from ..transforms.orbitals import field_transform
 from ..unknowns import Unknowns
@@ -70,3 +73,37 @@ class CompactPotential(NamedTuple):
         representation = np.array([group.move_patterns(g, self.q, axes) for g in range(len(group))])
         spread = np.tensordot(self.displacements.conj(), self.values, 1)
         return system.unknowns.symmetrized(FieldSymmetrizer(group, basis.waves), spread, representation)
+
+
+def moved_responses(group: Symmetry, operation: int, waves: Waves, fields: np.ndarray, target: Waves) -> np.ndarray:
+    """The fields [3N, spin, wave] that the displacements along the axes cause, at the image `target` of their q."""
+    moved, fields = group.move_orbitals(operation, waves, fields, target.point)
+    patterns, places = group.move_patterns(operation, target.point, np.eye(len(fields))), moved.find(target.miller)
+    return np.tensordot(patterns.conj().astype(fields.dtype), fields, 1).take(places, axis=-1) * (places >= 0)
+
+
+class StoredPotentials:
+    """The potentials at the irreducible q of a mesh, and by symmetry at all of its q."""
+
+    def __init__(self, system: System, stored: list[CompactPotential]) -> None:
+        self.system, self.stored = system, stored
+        # The phonons also use the operations that the FFT grid breaks.
+        self._groups = system.symmetry.with_time_reversal(), all_operations(system.crystal).with_time_reversal()
+        self._expanded: dict[int, tuple[Waves, np.ndarray]] = {}
+
+    def source(self, q: np.ndarray) -> tuple[int, Symmetry, int]:
+        """Which stored potential gives that at q, and by which operation of which group."""
+        for group in self._groups:
+            images = np.array([one.q for one in self.stored]) @ group.reciprocal_rotations
+            if len(found := np.argwhere(is_integer(images - q).all(axis=2))):
+                return int(found[0, 1]), group, int(found[0, 0])
+        raise InputError(f"No computed q is equivalent to {q.tolist()}. Give all of the q mesh.")
+
+    def at(self, basis: FieldBasis) -> np.ndarray:
+        """[3N, spin, wave]. It is quicker for the q of one source in a row."""
+        number, group, operation = self.source(basis.q)
+        if number not in self._expanded:
+            stored = self.stored[number]
+            fields = stored.expanded(self.system).astype(np.complex64)
+            self._expanded = {number: (self.system.fields_at(stored.q).waves, fields)}
+        return moved_responses(group, operation, *self._expanded[number], basis.waves)

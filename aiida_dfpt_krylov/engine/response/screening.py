@@ -66,7 +66,8 @@ class Screening:
         """The second derivatives between the patterns, at the present x, with `windows` added to chi0."""
         problem = self.problem
         self._residual = self._lacking = self.density[:0]
-        output, energies = single_pass(problem.chi0, self.block, self.potential, problem.settings.tolerance)
+        tolerances = problem.chi0.tolerances_for(problem.settings.tolerance)
+        output, energies = single_pass(problem.chi0, self.block, self.potential, tolerances)
         self._residual = np.subtract(output.density, self.density, out=output.density)
         if windows:
             chi0, added = problem.chi0, np.zeros_like(self.density)

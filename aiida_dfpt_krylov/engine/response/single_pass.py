@@ -5,26 +5,30 @@ With a_n = W psi_n, and z_n a solution of its Sternheimer equation with the resi
 in hand, so the orbitals' responses are never stored.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 
 from ..basis.symmetrizer import symmetrize_block
 from .mixtures import level_ends
-from .orbital_responses import ROWS_AT_ONCE, solved
+from .orbital_responses import ROWS_AT_ONCE, Chunk, solved
 from .perturbations import Perturbations
 from .screened import MixedResponse, ScreenedPotential
 from .sternheimer import SternheimerEquations
-from .susceptibility import Application, MixedPotential, Susceptibility
+from .susceptibility import Application, MixedPotential, Susceptibility, Tolerances
 
 
 def single_pass(
-    chi0: Susceptibility, block: Perturbations, potential: np.ndarray, error: float
+    chi0: Susceptibility,
+    block: Perturbations,
+    potential: np.ndarray,
+    tolerances: Tolerances,
+    observe: Callable[[Chunk], None] = lambda chunk: None,
 ) -> tuple[Application, np.ndarray]:
     """The response to W, and <W|chi0|W> between the perturbations. `potential` is the local part of W, bare and
-    induced, with its site matrices; `error` is allowed for the bound B."""
-    basis, unknowns, tolerances = chi0.basis, chi0.system.unknowns, chi0.tolerances_for(error)
+    induced, with its site matrices. `observe` sees each solved chunk."""
+    basis, unknowns = chi0.basis, chi0.system.unknowns
     all_mixtures = chi0.mixtures(block.representation)
     density, energies = np.zeros_like(potential), np.zeros((len(block),) * 2, complex)
     errors, allowed, iterations = np.zeros(len(block)), [np.zeros(0)], [np.zeros(0)]
@@ -49,6 +53,7 @@ def single_pass(
                 errors += pair.weight * (pair.occupations / pair.gaps)[bands] ** 2 @ left
                 allowed.append(limits)
                 iterations.append(counts)
+                observe(chunk)
             del screened, fields, chunk_of
             response.add_to(density, unknowns, mixtures)
             del response

@@ -68,6 +68,14 @@ class Filling:
         ) / 18
         return result
 
+    def second_differences(self, first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
+        """The divided differences f[first_l, second_m, third_n] of smeared occupations, as [l, m, n]."""
+        low, middle, high = np.sort(np.broadcast_arrays(*np.ix_(first, second, third)), axis=0)
+        below, above = (self.divided_differences(middle[..., None], end[..., None])[..., 0, 0] for end in (low, high))
+        step, mean = 1e-3 * self.temperature, (low + middle + high) / 3
+        curvature = (self.slopes(mean + step) - self.slopes(mean - step)) / (4 * step)
+        return np.where(high - low < step, curvature, (above - below) / np.maximum(high - low, step))
+
 
 class Gap(NamedTuple):
     """The band gap if each spin has `counts` full bands. Its width is negative if full and empty bands overlap."""

@@ -68,10 +68,14 @@ class AtomicField:
 
     def hessians(self, partner: np.ndarray) -> np.ndarray:
         """The second derivatives, by each atom's position, of the integral of this field times a real partner."""
+        return self.curvatures(partner[None])[0].real
+
+    def curvatures(self, partners: np.ndarray) -> np.ndarray:
+        """The same for any partners at this q, [partner, atom, 3, 3]."""
         vectors = self.basis.waves.vectors
-        result = np.zeros((len(self.crystal), 3, 3))
+        result = np.zeros((len(partners), len(self.crystal), 3, 3), complex)
         for atom, field in self._atoms():
-            result[atom] = -(vectors.T * (field.conj() * partner).real) @ vectors
+            result[:, atom] = [-(vectors.T * (field.conj() * partner)) @ vectors for partner in partners]
         return result
 
     def strain_derivative(self, partner: np.ndarray) -> np.ndarray:

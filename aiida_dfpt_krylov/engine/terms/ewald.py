@@ -89,3 +89,19 @@ class Ewald(IonicTerm):
             )
             np.subtract.at(hessian[atom].swapaxes(0, 1), others, pairs * np.exp(2j * np.pi * cells @ q)[:, None, None])
         return hessian
+
+    def pair_third_derivatives(self, q: np.ndarray) -> np.ndarray:
+        """[3N, atom, 3, 3]: the change of each atom's own force constants under the displacements of this q."""
+        count, charges, eta = len(self.crystal), self.crystal.charges, self._eta
+        vectors, weights, factors = self._far(q)
+        cubes = np.einsum("g,gi,gj,gk->gijk", weights, vectors, vectors, vectors)
+        total = 1j * np.tensordot(factors.conj()[:, None] * factors, cubes, 1)
+        for atom, others, cells, separations, radial in self._near():
+            squares = (separations**2).sum(axis=1)
+            bell = charges[atom] * charges[others] * 2 * eta / np.sqrt(np.pi) * np.exp(-(eta**2) * squares)
+            steepest = -(4 * eta**4 * bell + 5 * radial[2]) / squares
+            along = np.einsum("n,ni,jk->nijk", radial[2], separations, np.eye(3))
+            pairs = np.einsum("n,ni,nj,nk->nijk", steepest, separations, separations, separations)
+            pairs += along + along.swapaxes(1, 2) + along.swapaxes(1, 3)
+            np.add.at(total[:, atom], others, pairs * np.exp(2j * np.pi * cells @ q)[:, None, None, None])
+        return total.swapaxes(1, 2).reshape(3 * count, count, 3, 3)

@@ -38,15 +38,16 @@ def _handle(number: int, n_spins: int) -> ctypes.c_void_p:
 def evaluate(functional: str, order: int, density: np.ndarray, sigma: np.ndarray | None) -> list[np.ndarray]:
     """libxc's outputs, [component, point], summed over exchange and correlation.
 
-    Order 1 gives (energy per electron, vrho, vsigma), order 2 (v2rho2, v2rhosigma, v2sigma2); LDA has no sigma parts.
+    Order 1 gives (energy per electron, vrho, vsigma), order 2 (v2rho2, v2rhosigma, v2sigma2), and order 3 (v3rho3,
+    v3rho2sigma, v3rhosigma2, v3sigma3). LDA has no sigma parts.
     """
     n_spins, size = density.shape
-    widths = {(1, 1): (1, 1, 1), (1, 2): (1, 2, 3), (2, 1): (1, 1, 1), (2, 2): (3, 6, 6)}[order, n_spins]
-    name = f"xc_{'lda' if sigma is None else 'gga'}_{'exc_vxc' if order == 1 else 'fxc'}"
+    suffix, widths = {1: ("exc_vxc", [1, 2, 3]), 2: ("fxc", [3, 6, 6]), 3: ("kxc", [4, 9, 12, 10])}[order]
+    widths, name = widths if n_spins == 2 else [1] * len(widths), f"xc_{'lda' if sigma is None else 'gga'}_{suffix}"
     inputs = [np.ascontiguousarray(array.T) for array in (density, sigma) if array is not None]
     parts = []
     for number in FUNCTIONALS[functional]:
-        outputs = [np.zeros((size, width)) for width in (widths[: 3 - order] if sigma is None else widths)]
+        outputs = [np.zeros((size, width)) for width in (widths[: 1 + (order == 1)] if sigma is None else widths)]
         pointers = [ctypes.c_void_p(array.ctypes.data) for array in inputs + outputs]
         getattr(_library(), name)(_handle(number, n_spins), ctypes.c_size_t(size), *pointers)
         parts.append(outputs)

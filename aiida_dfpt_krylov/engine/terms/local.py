@@ -42,3 +42,7 @@ class Local(DensityTerm):
         self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray, response: np.ndarray
     ) -> np.ndarray:
         return self._field(basis).gradient(response.sum(axis=1))
+
+    def hessian_change(self, basis: FieldBasis, response: np.ndarray) -> np.ndarray:
+        """That of `site_hessians`, [response, atom, 3, 3]."""
+        return self._field(basis).curvatures(response.sum(axis=1))

@@ -29,12 +29,12 @@ def _contract(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return np.einsum("ijr,jr->ir", matrix, vector)
 
 
-def _sigma_change(slopes: np.ndarray, change: np.ndarray) -> np.ndarray:
+def sigma_change(slopes: np.ndarray, change: np.ndarray) -> np.ndarray:
     dots = np.einsum("sir,tir->str", slopes, change)
     return np.array([dots[s, t] + dots[t, s] for s, t in _SPIN_PAIRS[len(slopes)]])
 
 
-def _flux(vsigma: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def flux_of(vsigma: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The derivative of the energy per volume by the gradient of each spin's density."""
     flux = 2 * vsigma[::2, None] * slopes
     if len(slopes) == 2:
@@ -55,12 +55,12 @@ class _Expansion:
             self.slopes = fields.to_grid(fields.gradient * density[:, None], np.float64).reshape(count, 3, -1)
         self.floored = np.sqrt(values**2 + DENSITY_FLOOR**2)
         self.chain = values / self.floored
-        self.sigma = None if self.slopes is None else _sigma_change(self.slopes, self.slopes) / 2
+        self.sigma = None if self.slopes is None else sigma_change(self.slopes, self.slopes) / 2
         per_electron, self.vrho, *self.vsigma = self._libxc(1)
         self.energy = float(per_electron[0] @ self.floored.sum(axis=0)) * fields.volume / fields.grid_size
         self.potential = fields.from_grid((self.vrho * self.chain).reshape(count, *self.shape))
         if self.slopes is not None:
-            flux = _flux(self.vsigma[0], self.slopes).reshape(count, 3, *self.shape)
+            flux = flux_of(self.vsigma[0], self.slopes).reshape(count, 3, *self.shape)
             self.potential -= (fields.gradient * fields.from_grid(flux)).sum(axis=1)
 
     def _libxc(self, order: int) -> list[np.ndarray]:
@@ -73,7 +73,7 @@ class _Expansion:
         """The grid average of de/d(grad_a n) grad_b n, summed over spins; e is the energy per volume."""
         if self.slopes is None:
             return np.zeros((3, 3))
-        return (_flux(self.vsigma[0], self.slopes) @ self.slopes.mT).sum(axis=0) / self.slopes.shape[2]
+        return (flux_of(self.vsigma[0], self.slopes) @ self.slopes.mT).sum(axis=0) / self.slopes.shape[2]
 
     @cached_property
     def _second(self) -> list[np.ndarray]:
@@ -116,10 +116,10 @@ class _Expansion:
             potential = _contract(local, values)
             if gradient_terms:
                 mixed, curved, vsigma, own_slopes = gradient_terms
-                sigma = _sigma_change(own_slopes, slopes)
+                sigma = sigma_change(own_slopes, slopes)
                 potential += _contract(mixed, sigma)
                 vsigma_change = _contract(mixed.swapaxes(0, 1), values) + _contract(curved, sigma)
-                np.add(_flux(vsigma_change, own_slopes), _flux(vsigma, slopes), out=slopes)
+                np.add(flux_of(vsigma_change, own_slopes), flux_of(vsigma, slopes), out=slopes)
             values[...] = potential
             fields = transform.from_grid(packed).reshape(fields.shape)
             return fields[:, 0] - (gradient * fields[:, 1:]).sum(axis=1) if gradient_terms else fields[:, 0]
@@ -140,7 +140,7 @@ class ExchangeCorrelation(DensityTerm):
     def _core(self, basis: FieldBasis) -> AtomicField:
         return AtomicField(self.crystal, basis, lambda pseudo, lengths: pseudo.core_density(lengths))
 
-    def _at(self, density: np.ndarray) -> _Expansion:
+    def expansion_at(self, density: np.ndarray) -> _Expansion:
         if self._last is None or not np.array_equal(self._last[0], density):
             self._last = (
                 density.copy(),
@@ -149,33 +149,33 @@ class ExchangeCorrelation(DensityTerm):
         return self._last[1]
 
     def of_density(self, density: np.ndarray) -> tuple[float, np.ndarray]:
-        expansion = self._at(density)
+        expansion = self.expansion_at(density)
         return expansion.energy, expansion.potential
 
     def gradient(self, electrons: Electrons) -> np.ndarray:
         if not self.core:
             return np.zeros((len(self.crystal), 3))
-        return self.core.gradient(self._at(electrons.density).potential.mean(axis=0)[None]).real.reshape(-1, 3)
+        return self.core.gradient(self.expansion_at(electrons.density).potential.mean(axis=0)[None]).real.reshape(-1, 3)
 
     def strain_derivative(self, electrons: Electrons) -> np.ndarray:
         """The volume grows, the density thins out, its gradient is strained, and the core charge keeps its shape."""
-        expansion, volume = self._at(electrons.density), self.crystal.volume
+        expansion, volume = self.expansion_at(electrons.density), self.crystal.volume
         thinning = volume * np.vdot(expansion.potential, electrons.density + self._core_density).real
         total = (expansion.energy - thinning) * np.eye(3) - volume * expansion.mean_flux_times_gradient()
         return total + self.core.strain_derivative(expansion.potential.mean(axis=0)) if self.core else total
 
     def site_hessians(self, electrons: Electrons) -> np.ndarray:
-        return self.core.hessians(self._at(electrons.density).potential.mean(axis=0))
+        return self.core.hessians(self.expansion_at(electrons.density).potential.mean(axis=0))
 
     def kernel(self, density: np.ndarray, basis: FieldBasis) -> Kernel:
-        return self._at(density).kernel(basis)
+        return self.expansion_at(density).kernel(basis)
 
     def grid_pinning(self, density: np.ndarray) -> np.ndarray:
         """The second derivative of the energy, 3 x 3, as the whole crystal slides over the grid.
 
         Every other term is invariant under translation, so this is what the grid adds to the acoustic sum rule.
         """
-        expansion, slope = self._at(density), self.fields.gradient
+        expansion, slope = self.expansion_at(density), self.fields.gradient
         changes = slope[:, None] * (density + self._core_density)
         kernel = expansion.kernel(self.fields)
         products = np.einsum("isg,jsg->ij", changes.conj(), np.array([kernel(change) for change in changes]))
@@ -185,8 +185,18 @@ class ExchangeCorrelation(DensityTerm):
     def _potential_change(
         self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray, response: np.ndarray
     ) -> np.ndarray:
-        moved_core = self._core(basis).displaced(patterns)[:, None] / len(density)
-        return self.team.map(self.kernel(density, basis), moved_core + response)
+        return self.team.map(self.kernel(density, basis), self.moved_core(basis, patterns) + response)
+
+    def moved_core(self, basis: FieldBasis, patterns: np.ndarray) -> np.ndarray:
+        """The change of each spin's share of the core charge, [pattern, 1, wave]."""
+        return self._core(basis).displaced(patterns)[:, None] / self.crystal.n_spins
+
+    def hessian_change(self, density: np.ndarray, basis: FieldBasis, response: np.ndarray) -> np.ndarray | float:
+        """That of `site_hessians`, [3N, atom, 3, 3], under the 3N displacements with these responses."""
+        if not self.core:
+            return 0.0
+        potentials = self._potential_change(density, basis, np.eye(len(response)), response)
+        return self._core(basis).curvatures(potentials.mean(axis=1))
 
     def displaced_potential(self, density: np.ndarray, basis: FieldBasis, patterns: np.ndarray) -> np.ndarray | float:
         return self._potential_change(density, basis, patterns, np.zeros((len(density), 1))) if self.core else 0.0

@@ -10,6 +10,7 @@ _TENSORS = {
     "epsilon_static_relative": ("epsilon_static",),
     "elastic_relative": ("elastic_gpa", "elastic_n_m"),
     "lambda_relative": ("coupling_lambda",),
+    "conductivity_relative": ("thermal_conductivity_300k_mean_w_m_k",),
 }
 _FREQUENCIES = ("band_frequencies_thz", "gamma_frequencies_thz", "frequencies_thz")
 

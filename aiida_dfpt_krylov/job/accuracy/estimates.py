@@ -6,6 +6,7 @@ import numpy as np
 
 from aiida_dfpt_krylov.engine.units import GPA_PER_HARTREE_PER_BOHR3, KELVIN_PER_HARTREE, THZ_PER_HARTREE
 from aiida_dfpt_krylov.job.accuracy.ladders import stated_sources
+from aiida_dfpt_krylov.job.tasks.conductivity import ANHARMONIC_PREFIX
 from aiida_dfpt_krylov.job.tasks.phonons import solved_qpoints
 from aiida_dfpt_krylov.job.tasks.step import Step, of_kind
 from aiida_dfpt_krylov.job.tasks.task import Run
@@ -29,6 +30,9 @@ _LEAST_FERMI_MESH_ERROR, _AT_KPOINTS_BOHR3 = 0.015, 1.4e6
 """A mesh and its half may agree by chance. The least error is for a supercell of this volume, and goes with the squared
 spacing."""
 _COUPLING_PER_OUTER_SHELL = 1.0
+_CONDUCTIVITY_PER_COARSER_MESH, _LEAST_BOLTZMANN_MESH_ERROR, _AT_MODES = 1.0, 0.03, 20_000
+"""Two meshes may agree by chance. The least error is for this many modes on the mesh, and goes with the spacing."""
+_CONDUCTIVITY_PER_OUTER_CONSTANTS, _LEAST_RANGE_ERROR, _AT_ATOMS = 0.5, 0.03, 54
 
 
 def totals(parts: Parts) -> dict[str, float]:
@@ -45,6 +49,7 @@ def error_parts(run: Run[Any]) -> Parts:
         "epsilon_static_relative": estimator.static_epsilon(),
         "elastic_relative": estimator.stiffness(),
         "lambda_relative": estimator.coupling(),
+        "conductivity_relative": estimator.conductivity(),
     }
     fixed = stated_sources(run.settings)
     if "field_kpoints" not in estimator.of_field and "field_k_mesh" not in fixed:  # It is the ground state's mesh.
@@ -66,8 +71,10 @@ class _Estimator:
 
         assert run.ground_state is not None
         self.sources, self.found, self.scf = sources, found, run.ground_state
-        steps = [step for step in run.steps.values() if step.outcome]
-        self.field, self.strain = (next(iter(of_kind(steps, kind)), None) for kind in ("dielectric", "strain"))
+        steps = [step for name, step in run.steps.items() if step.outcome and not name.startswith(ANHARMONIC_PREFIX)]
+        self.field, self.strain, self.boltzmann = (
+            next(iter(of_kind(steps, kind)), None) for kind in ("dielectric", "strain", "boltzmann")
+        )
         self.of_field = self.field.results if self.field else {}
         responses = [step for step in steps if step.request.kind in ("qmesh", "qpoint", "dyson")]
         self.modes = self._modes(responses) if responses else None
@@ -174,3 +181,21 @@ class _Estimator:
         halving = np.abs(self.found.get("lambda_on_half_mesh", np.zeros(0)) / self.found["coupling_lambda"] - 1).sum()
         least = _LEAST_FERMI_MESH_ERROR * (_AT_KPOINTS_BOHR3 / volume) ** (2 / 3)
         return parts | {"fermi_mesh": max(_COUPLING_PER_HALVING * halving, least)}
+
+    def conductivity(self) -> dict[str, float]:
+        """From a coarser mesh, and on that from leaving out the outer third-order force constants."""
+        if not self.boltzmann or "checks" not in self.boltzmann.arrays:
+            return {}
+        (coarser, shorter), own = self.boltzmann.arrays["checks"], self.found["thermal_conductivity_300k_rta_w_m_k"]
+        cells, _, atoms = self.found["third_order_ha_bohr3"].shape[:3]
+        modes = 3 * atoms * np.prod(self.found["conductivity_qmesh"])
+        return {
+            "boltzmann_mesh": max(
+                _CONDUCTIVITY_PER_COARSER_MESH * abs(coarser / own - 1),
+                _LEAST_BOLTZMANN_MESH_ERROR * np.cbrt(_AT_MODES / modes),
+            ),
+            "third_order_range": max(
+                _CONDUCTIVITY_PER_OUTER_CONSTANTS * abs(shorter / (coarser or own) - 1),
+                _LEAST_RANGE_ERROR * _AT_ATOMS / (cells * atoms),
+            ),
+        }

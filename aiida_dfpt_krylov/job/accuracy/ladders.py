@@ -19,6 +19,7 @@ _RANGE_FACTOR = 1.24
 _SHORTEST_RANGE_BOHR = 18.0
 """On a coarser mesh the density is so poor that a gap may close."""
 _FERMI_RANGE_FACTOR = 1.4
+_THIRD_ORDER_FACTOR, _BOLTZMANN_FACTOR = 1.35, 1.35
 _CUTOFF_FACTOR = 1.25
 _FIELD_FACTOR = 4.0
 _TOLERANCE_FACTOR = 3.0
@@ -43,6 +44,8 @@ class Rungs(NamedTuple):
     smearing: int = 0
     """Smearing is part of the model, so its effect is reported apart from the errors. Rung 1 is twice as wide."""
     fermi_mesh: int = 0
+    third_order_range: int = 0
+    boltzmann_mesh: int = 0
 
     def raised(self, source: str, by: int = 1) -> "Rungs":
         return self._replace(**{source: getattr(self, source) + by})
@@ -63,6 +66,8 @@ def stated_sources(settings: Settings) -> list[str]:
         "cutoff": basis & {"ecut_ha", "fft_size"},
         "q_mesh": any(stated.get("phonons", {}).get(route) for route in ("qmesh", "supercell")),
         "fermi_mesh": stated.get("electron_phonon", {}).get("kpoints"),
+        "third_order_range": stated.get("conductivity", {}).get("supercell"),
+        "boltzmann_mesh": stated.get("conductivity", {}).get("qmesh"),
         "solver": "tolerance" in response or "tolerance" in stated.get(settings.task, {}),
     }
     return [source for source, fixed in is_fixed.items() if fixed]
@@ -85,9 +90,11 @@ def on_rungs(base: Settings, rungs: Rungs) -> Settings:
 
 
 def protocol_on(protocol: Values, rungs: Rungs) -> Values:
-    """Phonons on two levels and the sums over a Fermi surface choose their own k meshes, from these values."""
+    """Phonons on two levels, the sums over a Fermi surface and the scattering choose their meshes from these."""
     ranges = {key: protocol[key] * _RANGE_FACTOR**rungs.k_mesh for key in _RANGES_ON_TWO_LEVELS}
     ranges["fermi_range_angstrom"] = protocol["fermi_range_angstrom"] * _FERMI_RANGE_FACTOR**rungs.fermi_mesh
+    ranges["third_order_spacings"] = protocol["third_order_spacings"] * _THIRD_ORDER_FACTOR**rungs.third_order_range
+    ranges["boltzmann_spacings"] = protocol["boltzmann_spacings"] * _BOLTZMANN_FACTOR**rungs.boltzmann_mesh
     return {**protocol, **ranges, **{key: tolerance_on(protocol[key], rungs) for key in _TOLERANCES_ON_TWO_LEVELS}}
 
 

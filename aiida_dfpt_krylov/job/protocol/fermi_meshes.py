@@ -18,7 +18,7 @@ def fermi_mesh(structure: Structure, range_angstrom: float, qpoints: np.ndarray)
     """The smallest with this range that holds all `qpoints`. Its sizes are even, so that it can be halved."""
     sizes = range(2, _LARGEST_DENOMINATOR + 1, 2)
     steps = [next((n for n in sizes if is_integer(n * column, 1e-5).all()), 0) for column in qpoints.T]
-    bare = structure.model_copy(update={"masses_amu": [1.0] * len(structure.symbols), "oxidation_states": None})
+    bare = structure.without_masses()
     if not all(steps) or not (mesh := _smallest(bare.model_dump_json(), range_angstrom, tuple(steps))):
         raise InputError(
             "no k mesh of a usable size holds k + q with k for all of phonons.qpoints; give simple fractions, such as "

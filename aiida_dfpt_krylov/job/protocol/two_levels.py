@@ -42,9 +42,7 @@ def _holding(stored_structure: str, qmesh: CentredMesh, reach: float, shift: boo
     """The plan is made again after every step, so this is cached."""
     structure = Structure.model_validate_json(stored_structure)
     cell, periodic = structure.cell_bohr, (~vacuum_axes(structure) | np.greater(qmesh.sizes, 1)).tolist()
-    turns = rotations(
-        structure.model_copy(update={"masses_amu": [1.0] * len(structure.symbols), "oxidation_states": None})
-    )
+    turns = rotations(structure.without_masses())
     if (mesh := smallest_mesh(cell, turns, periodic, reach, qmesh.points())) is None:
         raise InputError(f"no k mesh of a usable size holds the q mesh {list(qmesh.sizes)}; give basis.kpoints")
     return shifted(mesh, cell, turns, periodic) if shift else mesh

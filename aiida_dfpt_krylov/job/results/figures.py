@@ -66,6 +66,7 @@ class Figure:
     """Whether a curve that is far lower than the first is drawn larger, by a factor that its label gives."""
     widths: Series | None = None
     """For a band structure, a value at each point of the first curve. It is drawn as a thickness, on its own scale."""
+    logarithmic_x: bool = False
 
     def arrays(self) -> Iterator[str]:
         yield from (series.array for series in (self.x, *self.curves))

@@ -236,13 +236,16 @@ class Accuracy(Section):
     lambda_relative: _Fraction | None = Field(
         None, description="Of a metal's electron-phonon coupling.", exclude_if=is_absent
     )
+    conductivity_relative: _Fraction | None = Field(
+        None, description="Of the lattice thermal conductivity at 300 K.", exclude_if=is_absent
+    )
     max_refinements: Annotated[Index, up_to(10)] = Field(
         4,
         description="The budget. Each is a new run at about twice the cost; with 0 the errors are only estimated.",
     )
 
     RELATIVE: ClassVar[frozenset[str]] = frozenset(
-        {"epsilon_relative", "epsilon_static_relative", "elastic_relative", "lambda_relative"}
+        {"epsilon_relative", "epsilon_static_relative", "elastic_relative", "lambda_relative", "conductivity_relative"}
     )
     """The errors that are fractions of the value."""
 

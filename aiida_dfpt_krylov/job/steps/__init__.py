@@ -15,6 +15,7 @@ from aiida_dfpt_krylov.job.execution.memory import worker_count
 from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.steps.bands import BandsStep
+from aiida_dfpt_krylov.job.steps.boltzmann import BoltzmannStep
 from aiida_dfpt_krylov.job.steps.coupling import CouplingStep
 from aiida_dfpt_krylov.job.steps.dielectric import DielectricStep
 from aiida_dfpt_krylov.job.steps.dyson import DysonStep
@@ -25,12 +26,13 @@ from aiida_dfpt_krylov.job.steps.raman import RamanStep
 from aiida_dfpt_krylov.job.steps.relax import RelaxStep
 from aiida_dfpt_krylov.job.steps.scf import ScfStep
 from aiida_dfpt_krylov.job.steps.strain import StrainStep
+from aiida_dfpt_krylov.job.steps.third_order import ThirdOrderStep
 
 STEP_KINDS: dict[str, StepKind] = {
     kind.name: kind
     for kind in (
         *(ScfStep(), RelaxStep(), DysonStep(), QpointStep(), QmeshStep(), DielectricStep()),
-        *(BandsStep(), StrainStep(), HubbardStep(), RamanStep(), CouplingStep()),
+        *(BandsStep(), StrainStep(), HubbardStep(), RamanStep(), CouplingStep(), ThirdOrderStep(), BoltzmannStep()),
     )
 }
 ENGINE_VERSION = str(sum(kind.version for kind in STEP_KINDS.values()))

@@ -54,7 +54,6 @@ class QpointStep(ResponseStep):
         session.arrays |= {"force_constants": constants, "eigenvectors": modes}
         if not wave_vector(request).any():
             session.arrays["grid_pinning"] = grid_pinning(solver.problem.state)
-        if session.results["is_metal"]:  # Only the electron-phonon coupling reads it.
-            potential = screened_potential(solver, log.patterns)
-            if session.team.rank == 0:
-                storage.write(potential_file(session.folder, 0), potential._asdict())
+        potential = screened_potential(solver, log.patterns)
+        if session.team.rank == 0:
+            storage.write(potential_file(session.folder, 0), potential._asdict())

@@ -3,6 +3,7 @@
 from typing import Any
 
 from aiida_dfpt_krylov.job.tasks.bands import BandsTask
+from aiida_dfpt_krylov.job.tasks.conductivity import ConductivityTask
 from aiida_dfpt_krylov.job.tasks.dielectric import DielectricTask
 from aiida_dfpt_krylov.job.tasks.distortions import DistortionsTask
 from aiida_dfpt_krylov.job.tasks.dyson import DysonTask
@@ -31,5 +32,6 @@ TASKS: dict[str, Task[Any]] = {
         ExpansionTask(),
         DistortionsTask(),
         ElectronPhononTask(),
+        ConductivityTask(),
     )
 }

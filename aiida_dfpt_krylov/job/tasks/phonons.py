@@ -23,7 +23,7 @@ from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, mode_rows
-from aiida_dfpt_krylov.job.settings.job import Job
+from aiida_dfpt_krylov.job.settings.job import Job, Settings
 from aiida_dfpt_krylov.job.settings.sections import Centrings, QMesh, Supercell, is_absent
 from aiida_dfpt_krylov.job.steps import StepRequest
 from aiida_dfpt_krylov.job.steps.qmesh import Grid, TwoLevels
@@ -282,9 +282,14 @@ class PhononsTask(Task[PhononSteps]):
             field = run.step("dielectric", request, scf, needs_gap=True)
         if route.supercell is not None:
             return PhononSteps(route, scf, field, _supercell_steps(run, scf, route.supercell))
-        qpoints = route.qpoints or _irreducible_qpoints(scf.request, route)
+        qpoints = route.qpoints or computed_qpoints(scf.request, route)
         if settings.response and settings.response.two_level and route.qmesh:
-            return PhononSteps(route, scf, field, [run.step("qmesh", _on_two_levels(run, scf, route, qpoints), scf)])
+            return PhononSteps(
+                route,
+                scf,
+                field,
+                [run.step("qmesh", on_two_levels(run.settings, run.protocol, scf, route, qpoints), scf)],
+            )
         at_q = [
             run.step(f"qpoint_{index}", response_request(settings, scf.request, "qpoint", qpoint), scf)
             for index, qpoint in enumerate(qpoints)
@@ -308,12 +313,11 @@ def _protocols_route(job: Job, structure: Structure, protocol: Values) -> Phonon
     return Phonons.parse({"qmesh": sizes})
 
 
-def _on_two_levels(run: Run[Any], scf: Step, route: Phonons, qpoints: list[Any]) -> StepRequest:
+def on_two_levels(settings: Settings, protocol: Values, scf: Step, route: Phonons, qpoints: list[Any]) -> StepRequest:
     """The meshes follow the ground state's gap, and a guess of it until that is known."""
-    settings, protocol, structure = run.settings, run.protocol, run.settings.structure
     assert settings.response is not None
     gap = found_direct_gap_ha(scf.results) if scf.outcome else likely_direct_gap_ha(scf.request.magnetic_structure())
-    mesh, dense = k_meshes(structure, protocol, route.mesh, gap)
+    mesh, dense = k_meshes(settings.structure, protocol, route.mesh, gap)
     own = TwoLevels.parse(
         {name: protocol[name] for name in ("wide_temperature_ha", "largest_correction_thz")}
         | {"qpoints": qpoints, "kpoints": Grid.of(mesh), "dense_kpoints": dense and Grid.of(dense)}
@@ -377,14 +381,12 @@ def _at_given_qpoints(at_q: Sequence[Step]) -> TaskResult:
 def unfolds_by_symmetry(scf: StepRequest) -> bool:
     """Whether force constants may be completed by the crystal's symmetry: not if the k mesh breaks it."""
     sizes, shift = np.array(scf.final_kpoints()), np.array(scf.basis.kshift)
-    crystal = scf.final_structure().model_copy(
-        update={"magnetic_moments": scf.final_moments(), "masses_amu": [1.0] * scf.n_atoms, "oxidation_states": None}
-    )
+    crystal = scf.final_structure().without_masses().model_copy(update={"magnetic_moments": scf.final_moments()})
     images = (np.vstack([np.zeros(3), np.eye(3)]) + shift) / sizes @ rotations(crystal) * sizes - shift
     return scf.basis.symmetry and np.allclose(images, images.round())
 
 
-def _irreducible_qpoints(scf: StepRequest, route: Phonons) -> list[Any]:
+def computed_qpoints(scf: StepRequest, route: Phonons) -> list[Any]:
     from aiida_dfpt_krylov.analysis.phonons import irreducible_qpoints
 
     crystal = scf.final_structure(), scf.final_moments()

@@ -36,11 +36,13 @@ class Step:
     outcome: StepOutcome | None = None
     """None until it has converged, and for a step that is left out."""
     responses: tuple[str, ...] = ()
-    """The steps whose potentials this one reads."""
+    """The steps whose potentials or force constants this one reads."""
+    after: tuple[str, ...] = ()
+    """Further steps that must end first, as their outcomes decide whether this one is worth running."""
 
     @property
     def waits_for(self) -> list[str]:
-        return [name for name in (self.ground_state, *self.responses, self.start_from) if name]
+        return [name for name in (self.ground_state, *self.responses, *self.after, self.start_from) if name]
 
     @property
     def results(self) -> dict[str, Any]:

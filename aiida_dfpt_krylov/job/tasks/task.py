@@ -5,7 +5,7 @@ the outcomes so far. So the bare runner and a work chain, even after a restart o
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
@@ -120,10 +120,11 @@ class Run(Generic[Held]):
         start: Step | None = None,
         needs_gap: bool = False,
         responses: Sequence[Step] = (),
+        after: Iterable[Step] = (),
     ) -> Step:
         """Ask for a step, `on` a ground state. If the same step was asked for under any name, that one is returned."""
-        read = tuple(one.name for one in responses)
-        step = Step(name, request, on.name if on else None, start.name if start else None, needs_gap, responses=read)
+        step = Step(name, request, on.name if on else None, start.name if start else None, needs_gap)
+        step = replace(step, responses=tuple(one.name for one in responses), after=tuple(one.name for one in after))
         if any(one and not one.identity for one in (on, *responses)):
             return step
         return self._add(step) or step

@@ -1,0 +1,1 @@
+"""Phonon lifetimes and the lattice thermal conductivity, through phono3py."""
