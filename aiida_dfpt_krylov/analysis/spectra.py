@@ -31,13 +31,39 @@ _DIRECTIONS = 1000
 _POINTS_PER_LINEWIDTH = 5
 _KELVIN_PER_WAVE_NUMBER = 1.438776877
 _SILENT_A4_AMU = 1e-4
+_NARROWEST_PER_CM = 0.5
+"""No line is drawn narrower, or the axis would need too many points."""
+_WIDTH_STEP = 1.05
+"""Lines whose widths differ by less are drawn together."""
+
+
+class Damping(NamedTuple):
+    """The full width that each transverse mode but the translations would have at each frequency."""
+
+    per_cm: np.ndarray
+    widths: np.ndarray
+    """[frequency, mode]"""
+
+    def at(self, per_cm: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.interp(per_cm, self.per_cm, column) for column in self.widths.T])
+
+    def of(self, modes: "Vibrations") -> np.ndarray:
+        """A mode that the macroscopic field mixes has the mean width of its parts, at its own frequency."""
+        widths = self.at(modes.per_cm)
+        return np.diag(widths) if modes.mixing is None else (modes.mixing.T**2 * widths).sum(axis=1)
 
 
 class Experiment(NamedTuple):
     laser_nm: float
     temperature_k: float
-    linewidth_per_cm: float
+    linewidth_per_cm: float | Damping
     """The full width at half maximum of each Lorentzian line."""
+
+    def drawn_widths(self, modes: "Vibrations") -> np.ndarray:
+        given = self.linewidth_per_cm
+        if isinstance(given, Damping):
+            return np.maximum(given.of(modes), _NARROWEST_PER_CM)
+        return np.full(len(modes.squares), given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +76,8 @@ class Vibrations:
     """[mode, direction]"""
     polarizabilities: np.ndarray
     """The Raman tensors, [mode, 3, 3]."""
+    mixing: np.ndarray | None = None
+    """With a macroscopic field, [transverse mode, mode]."""
 
     @property
     def per_cm(self) -> np.ndarray:
@@ -71,7 +99,7 @@ class Medium:
         squares, mixing = np.linalg.eigh(np.diag(modes.squares) - np.outer(charges, fields))
         electro_optic = self.volume / (4 * np.pi) * fields[:, None, None] * (self.epsilon_by_field @ direction)
         tensors = np.tensordot(mixing.T, modes.polarizabilities + electro_optic, 1)
-        return Vibrations(squares, mixing.T @ modes.dipoles, tensors)
+        return Vibrations(squares, mixing.T @ modes.dipoles, tensors, mixing)
 
 
 def raman_analysis(
@@ -110,6 +138,8 @@ def raman_analysis(
         "epsilon_derivatives_per_bohr": raw,
         **{key: with_rigid(values) for key, values in _lines(modes, experiment).items()},
     }
+    if isinstance(damping := experiment.linewidth_per_cm, Damping):
+        results["gamma_linewidths_per_cm"] = with_rigid(damping.of(modes))
     if labelled := mode_labels(structure, moments, patterns[..., order]):
         results["point_group"], results["gamma_labels"] = labelled
     if medium:
@@ -166,27 +196,34 @@ def powder_spectra(
     modes: Vibrations, medium: Medium | None, volume: float, experiment: Experiment
 ) -> dict[str, np.ndarray]:
     """Raman back-scattering without an analyser, and the infrared absorption and loss function."""
-    transverse = modes.per_cm, _activities(modes) / 45
-    lines = _powder_lines(modes, medium) if medium else transverse
-    width = experiment.linewidth_per_cm
-    step = width / _POINTS_PER_LINEWIDTH
-    axis = np.arange(0, 1.05 * lines[0].max(initial=100.0) + 10 * width, step)
+    transverse = modes.per_cm, _activities(modes) / 45, experiment.drawn_widths(modes)
+    lines, given = _powder_lines(modes, medium, experiment) if medium else transverse, experiment.linewidth_per_cm
+    every = np.r_[lines[2], transverse[2]] if isinstance(given, Damping) else np.array([given])
+    narrowest, step = every.min(), every.min() / _POINTS_PER_LINEWIDTH
+    axis = np.arange(0, 1.05 * lines[0].max(initial=100.0) + 10 * every.max(), step)
 
-    def broadened(per_cm: np.ndarray, strengths: np.ndarray) -> np.ndarray:
-        weights = strengths * stokes_factors(per_cm, experiment)
+    def broadened(per_cm: np.ndarray, strengths: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        weights, total = strengths * stokes_factors(per_cm, experiment), np.zeros(len(axis))
         below, share = np.divmod(np.maximum(per_cm, 0) / step, 1)
-        sticks = sum(
-            np.bincount(below.astype(int) + up, weights * part, len(axis)) for up, part in enumerate((1 - share, share))
-        )
-        lorentzian = 1 / (1 + (2 * np.r_[axis, axis[-1], axis[:0:-1]] / width) ** 2)
-        return np.fft.irfft(np.fft.rfft(sticks, len(lorentzian)) * np.fft.rfft(lorentzian))[: len(axis)]
+        factors = _WIDTH_STEP ** np.rint(np.log(widths / narrowest) / np.log(_WIDTH_STEP))
+        for factor in np.unique(factors):
+            parts = enumerate(weights * (factors == factor) * [1 - share, share])
+            sticks = sum(np.bincount(below.astype(int) + up, part, len(axis)) for up, part in parts)
+            lorentzian = 1 / factor / (1 + (2 * np.r_[axis, axis[-1], axis[:0:-1]] / (factor * narrowest)) ** 2)
+            total += np.fft.irfft(np.fft.rfft(sticks, len(lorentzian)) * np.fft.rfft(lorentzian))[: len(axis)]
+        return total
 
     spectrum, silent = broadened(*lines), not (_activities(modes) > _SILENT_A4_AMU).any()
     scale = 0.0 if silent or not spectrum.any() else 1 / spectrum.max()
     arrays = {"wave_numbers_per_cm": axis, "raman_spectrum": scale * spectrum}
 
     kept, omega = modes.per_cm >= LOWEST_LINE_PER_CM, axis[:, None] / PER_CM_PER_HARTREE
-    oscillators = 4 * np.pi / volume / (modes.squares[kept] - omega * (omega + 1j * width / PER_CM_PER_HARTREE))
+    # The self-energy is 2 i omega_0 Gamma(omega), with the half width Gamma. It also gives the two-phonon sidebands.
+    if isinstance(given, Damping):
+        widths = np.maximum(given.at(axis) * modes.per_cm / np.maximum(axis, step)[:, None], _NARROWEST_PER_CM)[:, kept]
+    else:
+        widths = np.array(given)
+    oscillators = 4 * np.pi / volume / (modes.squares[kept] - omega * (omega + 1j * widths / PER_CM_PER_HARTREE))
     lattice = np.einsum("wm,ma,mb->wab", oscillators, modes.dipoles[kept], modes.dipoles[kept], optimize=True)
     arrays["infrared_absorption"] = np.trace(lattice, axis1=1, axis2=2).imag / 3
     if medium:
@@ -203,15 +240,18 @@ def _hemisphere() -> np.ndarray:
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 
 
-def _powder_lines(modes: Vibrations, medium: Medium) -> tuple[np.ndarray, np.ndarray]:
+def _powder_lines(
+    modes: Vibrations, medium: Medium, experiment: Experiment
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In each grain q lies along the beam, and both polarisations lie across it."""
-    frequencies, strengths = [], []
+    frequencies, strengths, widths = [], [], []
     for direction in _hemisphere():
         grain, across = medium.along(modes, direction), np.eye(3) - np.outer(direction, direction)
         frequencies.append(grain.per_cm)
+        widths.append(experiment.drawn_widths(grain))
         strengths.append(((across @ grain.polarizabilities @ across) ** 2).sum(axis=(1, 2)) / 2)
     unit = ANGSTROM_PER_BOHR**4 * ELECTRON_MASSES_PER_AMU / _DIRECTIONS
-    return np.concatenate(frequencies), unit * np.concatenate(strengths)
+    return np.concatenate(frequencies), unit * np.concatenate(strengths), np.concatenate(widths)
 
 
 def _notices(modes: Vibrations, has_lines: bool) -> list[Notice]:

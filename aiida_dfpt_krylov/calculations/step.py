@@ -49,7 +49,7 @@ def validate_inputs(kind: str, inputs: Mapping[str, Any], port: PortNamespace) -
     except InputError as error:
         return str(error)
     if STEP_KINDS[kind].needs_responses and not inputs.get("response_folders"):
-        return f"a {kind} step needs the response_folders of its phonons; or use the work chain of its task"
+        return f"a {kind} step needs the response_folders of the steps that it reads; or use the work chain of its task"
     return validate_calc_job(inputs, port)
 
 
@@ -102,7 +102,7 @@ class Step(PluginProcess, CalcJob):
             spec.input_namespace(
                 "response_folders",
                 valid_type=orm.RemoteData,
-                help="The remote_folder of each step of the phonons, under names that sort as their q do.",
+                help="The remote_folder of each step that it reads, under names that sort as their q do.",
             )
         spec.input(
             "start_folder",

@@ -41,9 +41,10 @@ def selection_options(command: Any) -> Any:
 @click.command()
 @click.option(
     "--format",
-    type=click.Choice([*_FORMATS.values(), "methods"], case_sensitive=False),
+    type=click.Choice([*_FORMATS.values(), "methods", "phono3py"], case_sensitive=False),
     help="cif has the relaxed structures, methods a paragraph for a paper, and bibtex its references. cube is one "
-    "run's density response, phonopy its phonopy_params.yaml. Default: by the ending of --output, else table.",
+    "run's density response, phonopy its phonopy_params.yaml, and phono3py a folder with its force constants. "
+    "Default: by the ending of --output, else table.",
 )
 @click.option(
     "--output",
@@ -80,9 +81,15 @@ def report(
 
         from aiida_dfpt_krylov.reports import find_runs, render
         from aiida_dfpt_krylov.reports.cif import cif_files
+        from aiida_dfpt_krylov.reports.exports import write_phono3py
         from aiida_dfpt_krylov.reports.saving import save_all
 
         runs = find_runs(pks, **filters)
+        if format == "phono3py":
+            if output is None or columns:
+                raise InputError("phono3py needs three files; name a folder for them with --output, and no columns")
+            click.echo(f"Wrote {len(write_phono3py(runs, output))} files to {output}", err=True)
+            return
         if output is None:
             click.echo(render(runs, format, columns).encode(), nl=False)
             return

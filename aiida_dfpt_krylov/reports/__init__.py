@@ -2,6 +2,7 @@
 
 from aiida_dfpt_krylov.reports.conversions import (
     to_dataframe,
+    to_phono3py,
     to_phonopy,
     to_pymatgen_phonon_bands,
     to_pymatgen_phonon_dos,
@@ -15,6 +16,7 @@ __all__ = [
     "find_runs",
     "render",
     "to_dataframe",
+    "to_phono3py",
     "to_phonopy",
     "to_pymatgen_phonon_bands",
     "to_pymatgen_phonon_dos",

@@ -1,4 +1,4 @@
-"""Stored results as the objects of pandas, phonopy and pymatgen. They work for the runs of earlier versions too.
+"""Stored results as the objects of pandas, phonopy, phono3py and pymatgen, for the runs of any version.
 
 Each library is imported only when it is asked for, since that takes seconds.
 """
@@ -15,13 +15,14 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.tasks.phonons import BANDS
 from aiida_dfpt_krylov.reports.conditions import Keys, listed
 from aiida_dfpt_krylov.reports.density import final_atoms
-from aiida_dfpt_krylov.reports.exports import as_phonopy_params, the_one_with
+from aiida_dfpt_krylov.reports.exports import anharmonic_model, as_phonopy_params, the_one_with
 from aiida_dfpt_krylov.reports.files import read_named_arrays
 from aiida_dfpt_krylov.reports.runs import Run
 from aiida_dfpt_krylov.reports.selection import find_runs
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from phono3py import Phono3py
     from phonopy import Phonopy
     from pymatgen.phonon.bandstructure import PhononBandStructureSymmLine
     from pymatgen.phonon.dos import PhononDos
@@ -55,6 +56,11 @@ def to_dataframe(
 def to_phonopy(source: Source) -> "Phonopy":
     """Phonopy's model of a `phonons` run, with the corrected force constants and any LO-TO term."""
     return load_phonopy(as_phonopy_params(_runs(source)))
+
+
+def to_phono3py(source: Source) -> "Phono3py":
+    """Phono3py's model of a `conductivity` run, with the force constants of both orders and any LO-TO term."""
+    return anharmonic_model(_runs(source)).phono3py
 
 
 def to_pymatgen_phonon_bands(source: Source) -> "PhononBandStructureSymmLine":

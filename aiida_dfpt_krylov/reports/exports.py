@@ -1,15 +1,19 @@
 """The files of a single run that other programs read."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from tempfile import TemporaryFile
 
 import numpy as np
 import yaml
 
+from aiida_dfpt_krylov.analysis.conductivity.export import stored_model
+from aiida_dfpt_krylov.analysis.conductivity.model import PHONO3PY_FILES, AnharmonicModel
 from aiida_dfpt_krylov.analysis.phonons.export import as_yaml, in_vectors, load_phonopy, right_handed
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.job.steps.third_order import CONSTANTS
 from aiida_dfpt_krylov.reports.density import density_responses, final_atoms, has_density_response
-from aiida_dfpt_krylov.reports.files import read_files
+from aiida_dfpt_krylov.reports.files import read_files, read_named_arrays
 from aiida_dfpt_krylov.reports.runs import Run
 
 MARK = "Written by aiida-dfpt-krylov report"
@@ -44,6 +48,25 @@ def as_phonopy_params(runs: Sequence[Run]) -> str:
     if not np.allclose(stored, cell, rtol=0, atol=1e-8):  # Earlier versions stored the lattice's shortest vectors.
         text = as_yaml(in_vectors(load_phonopy(text), cell))
     return f"# {MARK}\n{text}"
+
+
+def anharmonic_model(runs: Sequence[Run]) -> AnharmonicModel:
+    def keys(run: Run) -> dict[str, str]:
+        return run.nodes["output_arrays"].array_keys([CONSTANTS]) if "output_arrays" in run.nodes else {}
+
+    run = the_one_with(runs, lambda run: bool(keys(run)), "third-order force constants", "task conductivity gives them")
+    atoms, constants = final_atoms(run), read_named_arrays({run: keys(run)})[run][CONSTANTS]
+    where = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
+    return stored_model(as_phonopy_params([run]), *where, run.results, constants)
+
+
+def write_phono3py(runs: Sequence[Run], folder: Path) -> list[Path]:
+    """The files that phono3py opens. Raises InputError if the folder has any of that name."""
+    if taken := [name for name in PHONO3PY_FILES if (folder / name).exists()]:
+        raise InputError(f"{folder / taken[0]} exists, so it is left alone; choose another folder, or delete it")
+    model = anharmonic_model(runs)
+    folder.mkdir(exist_ok=True)
+    return model.write(folder)
 
 
 def the_one_with(runs: Sequence[Run], has_it: Callable[[Run], bool], what: str, way_out: str) -> Run:

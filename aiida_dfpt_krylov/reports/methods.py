@@ -24,12 +24,14 @@ _SMEARINGS = {
     "gaussian": "Gaussian smearing",
     "fermi-dirac": "Fermi--Dirac smearing",
 }
+_BOLTZMANN_SOLVERS = {"rta": "the relaxation-time approximation", "full": "the whole linearised Boltzmann equation"}
 _ERRORS = {
     "frequency_thz": ("the frequencies", 1, "~THz"),
     "epsilon_relative": ("the high-frequency dielectric constant", 100, r"\%"),
     "epsilon_static_relative": ("the static dielectric constant", 100, r"\%"),
     "elastic_relative": ("the elastic tensor", 100, r"\%"),
     "lambda_relative": (r"the electron--phonon coupling $\lambda$", 100, r"\%"),
+    "conductivity_relative": ("the thermal conductivity", 100, r"\%"),
 }
 _OF_RESULTS = {
     "elastic_clamped_gpa": r"Elastic constants are from the response to strain~\cite{strain}",
@@ -150,6 +152,7 @@ def _response(rows: list[Row]) -> Iterator[str]:
             )
             yield rf"Force constants were computed {on}{sums}, and interpolated with phonopy~\cite{{phonopy}}"
     yield from _coupling(rows)
+    yield from _scattering(rows)
     yield from (sentence for key, sentence in _OF_RESULTS.items() if _having(rows, key))
 
 
@@ -172,6 +175,25 @@ def _coupling(rows: list[Row]) -> Iterator[str]:
             rf"Eliashberg equations, with $\mu^* = {_range(row['electron_phonon_mu_star'] for row in critical)}$ and "
             "a cutoff at ten times the highest phonon frequency"
         )
+
+
+def _scattering(rows: list[Row]) -> Iterator[str]:
+    if not (some := _having(rows, "third_order_supercell")):
+        return
+    thin, isotopes = _having(some, "third_order_centrings"), _having(some, "conductivity_isotopes")
+    yield (
+        r"Third-order force constants are from the $2n+1$ theorem~\cite{thirdorder}, on "
+        f"{_meshes(some, 'third_order_supercell', 'q')}"
+        + f" (thinned to non-diagonal grids{_share(thin, some)})"
+        * bool(thin)
+    )
+    yield (
+        rf"Phonon lifetimes were computed with phono3py~\cite{{phonopy}} on {_meshes(some, 'conductivity_qmesh', 'q')}"
+        + f", with scattering by natural isotopes{_share(isotopes, some)}" * bool(isotopes)
+    )
+    if solved := _having(some, "thermal_conductivity_300k_mean_w_m_k"):
+        ways = _by_value(solved, lambda row: _BOLTZMANN_SOLVERS[row["conductivity_solver"]])
+        yield f"The lattice thermal conductivity is from {ways}, and includes the coherences"
 
 
 def _phonon_points(row: Row) -> int:

@@ -246,6 +246,9 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
     def _plan(self) -> list[Step]:
         self._finished.update(self.ctx.done)
         planned = Plan(self._settings, self._finished.outcomes)
+        is_screened = planned.refusal and "screening" in self.inputs
+        if is_screened and (reason := reason_to_skip(Screening.parse(self.inputs.screening.value), planned)):
+            self.ctx.skipped = reason
         return [] if planned.refusal else planned.steps  # The result gives the refusal as its cause.
 
     def run_steps(self) -> None:
@@ -263,8 +266,7 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             if step.name in self.running or not self.has_room():
                 continue
             inputs = {"structure": self._structure_of(step), "pseudos": self.inputs.pseudos}
-            readers = (other for other in steps if step.name in other.responses)
-            is_read = not all(self._stored_for(reader, inputs["structure"]) for reader in readers)
+            is_read = self._is_read(step, steps, inputs["structure"])
             if stored := self._stored_for(step, inputs["structure"], is_read):
                 self.ctx.done[step.name] = stored
                 self.report(
@@ -288,6 +290,11 @@ class TaskWorkChain(_Run, SavedOnlyToWait, ParentWorkChain):
             self.report(f"step {steps.index(step) + 1} of {len(steps)}: {step.name} (pk {node.pk})")
         if len(self.ctx.done) == known:  # A stored step may have made others ready at once.
             self.wait_for_any()
+
+    def _is_read(self, step: Step, steps: list[Step], structure: orm.StructureData) -> bool:
+        """Whether a step that has yet to be computed needs this one's folder."""
+        readers = (other for other in steps if step.name in other.responses)
+        return not all(self._stored_for(one, structure, self._is_read(one, steps, structure)) for one in readers)
 
     def _stored_for(self, step: Step, structure: orm.StructureData, is_read: bool = False) -> orm.CalcJobNode | None:
         return self._stored.serving(step, structure, is_read) if self.value_of("reuse", True) else None

@@ -15,7 +15,7 @@ from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.steps import STEP_KINDS, run_step
-from tests.job.samples import COUPLED_ALUMINIUM_JOB
+from tests.job.samples import CONDUCTING_SILICON_JOB, COUPLED_ALUMINIUM_JOB
 from tests.pseudos.upf_writer import write_upf
 
 PINNED = json.loads(Path(__file__).with_name("step_results.json").read_text())
@@ -42,6 +42,8 @@ CASES = {
         ["bare_response_per_ev", "screened_response_per_ev"],
     ),
     "coupling": (COUPLED_ALUMINIUM_JOB | {"phonons": {"qpoints": [[0.5, 0.25, 0]]}}, ["states_per_ha", "pair_sums"]),
+    "third_order": (CONDUCTING_SILICON_JOB, ["third_order_ha_bohr3"]),
+    "boltzmann": (CONDUCTING_SILICON_JOB, ["particles", "widths"]),
 }
 
 
@@ -65,22 +67,23 @@ def test_results_are_those_of_the_version(kind, job, tmp_path):
     keys, names = CASES[kind]
     if kind == "hubbard":
         keys = keys | {"model": job["model"] | {"hubbard_u_ev": {"P": 1.0}}}
-    steps = {step.name: step for step in plan(resolve(make_job(job | keys)))}
-    step = next(step for step in steps.values() if step.request.kind == kind)
-    if step.ground_state:
-        run_step(steps[step.ground_state].request, tmp_path / "scf")
-    folders = {
-        "ground_state_folder": tmp_path / "scf",
-        "response_folders": [tmp_path / name for name in step.responses],
-    }
-    for name in step.responses:
-        run_step(steps[name].request.changed(ground_state_folder=tmp_path / "scf"), tmp_path / name)
-    outcome = run_step(step.request.changed(**folders), tmp_path / "step")
+    settings, outcomes = resolve(make_job(job | keys)), {}
+
+    def computed(step):
+        for name in filter(None, [step.ground_state, *step.responses, *step.after]):
+            if name not in outcomes:
+                outcomes[name] = computed(next(one for one in plan(settings, outcomes) if one.name == name))
+        if step.request.kind == "boltzmann":  # Its request holds the phonons, which are known by now.
+            step = plan(settings, outcomes)[-1]
+        folders = {"ground_state_folder": tmp_path / "scf", "response_folders": [tmp_path / n for n in step.responses]}
+        return run_step(step.request.changed(**folders), tmp_path / step.name)
+
+    outcome = computed(next(step for step in plan(settings) if step.request.kind == kind))
     assert outcome.status == "converged", outcome.message
     values = outcome.results | outcome.arrays
     found = {name: float(f"{np.linalg.norm(np.ravel(values[name])):.8g}") for name in names}
     version = str(STEP_KINDS[kind].version)
-    noise = 1e-3 if kind == "coupling" else 2e-5  # Its orbitals are rough, and in single precision.
+    noise = {"coupling": 1e-3, "boltzmann": 1e-2}.get(kind, 2e-5)  # Rough orbitals; a coarse mesh of tetrahedra.
     assert found == pytest.approx(PINNED.get(kind, {}).get(version, {}), rel=noise, abs=0), json.dumps(
         {kind: {version: found}}
     )

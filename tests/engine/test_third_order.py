@@ -87,13 +87,15 @@ def test_the_constants_are_the_derivatives_of_those_of_second_order(name):
 
     # No atom is in both patterns, as its own block comes from the sum rule.
     first, second = np.random.default_rng(1).standard_normal((2, count * n, 3))
-    first[1:], second[0], large, step = 0, 0, unit.crystal.repeated((count, 1, 1)), 5e-4
+    first[1:], second[0], large, step = 0, 0, unit.crystal.repeated((count, 1, 1)), 1e-3
     columns = []
     for sign in (1, -1):
         moved = replace(large, positions=large.positions + sign * step * first @ np.linalg.inv(large.lattice))
         of = system(moved, functional, 3.0, (1, 1, 1), shape=(count * unit.shape[0], *unit.shape[1:]))
         start = Start(transferred(result.state.density, unit.fields.waves, of.fields.waves), 1e-2)
-        solver, block = dyson_setup(solve_ground_state(of, scf, start), second, tolerance=1e-6)
+        solver, block = dyson_setup(
+            solve_ground_state(of, replace(scf, tolerance=1e-11), start), second, tolerance=1e-7
+        )
         columns.append(gradient_change(solver.problem, solver.solve(block)).real.reshape(count, n, 3))
     expected = (columns[0] - columns[1]) / (2 * step)
     found = np.einsum("rsbcijk,i,rbj->sck", constants[:, :, 0], first[0], second.reshape(count, n, 3))

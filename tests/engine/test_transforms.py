@@ -10,10 +10,10 @@ import scipy.fft
 from aiida_dfpt_krylov.engine.basis.waves import waves_within
 from aiida_dfpt_krylov.engine.hamiltonian import Hamiltonian, KpointHamiltonian
 from aiida_dfpt_krylov.engine.terms.xc import ExchangeCorrelation
-from aiida_dfpt_krylov.engine.transforms.fused import FusedFields, FusedTransform
+from aiida_dfpt_krylov.engine.transforms.fused import FusedFields, FusedTransform, PackedGrid
 from aiida_dfpt_krylov.engine.transforms.machine_code import compiled
 from aiida_dfpt_krylov.engine.transforms.orbitals import field_transform
-from aiida_dfpt_krylov.engine.transforms.plain import PlainTransform
+from aiida_dfpt_krylov.engine.transforms.plain import PlainGrid, PlainTransform
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.runner import run
 from tests.engine.systems import dense_hamiltonian, ground_state
@@ -126,3 +126,14 @@ def test_a_machine_without_llvm_gets_the_same_response_and_is_told(tmp_path):
     assert any("NumPy's" in warning for warning in plain["warnings"])
     assert plain["energy_ha"] == pytest.approx(compiled["energy_ha"], abs=1e-10)
     assert plain["delta_rho_norm"] == pytest.approx(compiled["delta_rho_norm"], rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize(("shape", "count", "orbitals"), [((9, 20, 12), 3, 1), ((18, 15, 16), 6, 3)])
+def test_triple_sums_are_the_plain_sums_over_the_grid(shape, count, orbitals, dtype):
+    draws = np.random.default_rng(0).standard_normal((3, orbitals, count, *shape, 2)).view(complex)[..., 0]
+    left, fields, right = draws[0], draws[1, 0], draws[2]
+    expected = np.einsum("naxyz,bxyz,ncxyz->abc", left.conj(), fields, right, optimize=True)
+    for grid in (PackedGrid(shape, dtype), PlainGrid(shape, dtype)):
+        found = grid.triple_sums(*(grid.pack(values.reshape(-1, *shape)) for values in (left, fields, right)))
+        np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps * abs(expected).max())

@@ -131,3 +131,12 @@ COUPLED_ALUMINIUM_JOB = {
     "phonons": {"qmesh": [2, 2, 2]},
     "electron_phonon": {"kpoints": [8, 8, 8], "mu_star": 0.02},
 }
+
+CONDUCTING_SILICON_JOB = {
+    "task": "conductivity",
+    "structure": SILICON,
+    "model": {"functional": "lda", "smearing": "none"},
+    "basis": {"ecut_ha": 4, "kpoints": [4, 4, 4]},
+    "phonons": {"qmesh": [2, 2, 2]},
+    "conductivity": {"supercell": [2, 2, 2], "qmesh": [5, 5, 5], "temperatures_k": [100, 600]},
+}

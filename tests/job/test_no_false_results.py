@@ -82,6 +82,7 @@ def test_a_small_job_ends_in_numbers_or_in_its_cause(tmp_path_factory, task, sym
     job["model"] = {"functional": "lda", "magnetic_moments": [1.0] * len(atoms) if spin else None}
     job |= {"phonons": {"qmesh": [1, 1, 1]}} if task in ("phonons", "expansion", "distortions") else {}
     job |= {"phonons": {"qmesh": [2, 2, 2]}, task: {"kpoints": [4, 4, 4]}} if task == "electron_phonon" else {}
+    job |= {"phonons": {"qmesh": [1, 1, 1]}, task: {"qmesh": [3, 3, 3]}} if task == "conductivity" else {}
     job |= {"relax": {"max_steps": 4}} if task in ("relax", "expansion", "distortions") else {}
     try:
         found = run(make_job(job), tmp_path_factory.mktemp("small"))

@@ -11,6 +11,7 @@ import sys
 from xml.etree import ElementTree
 
 import numpy as np
+import phono3py
 import pytest
 from ase import units
 from matplotlib.image import imread
@@ -19,7 +20,7 @@ from playwright.sync_api import expect, sync_playwright
 from aiida_dfpt_krylov.job.results.figures import Figure
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.reports import render
-from tests.job.samples import COUPLED_ALUMINIUM_JOB
+from tests.job.samples import CONDUCTING_SILICON_JOB, COUPLED_ALUMINIUM_JOB
 from tests.pseudos.upf_writer import write_upf
 from tests.reports.conftest import JOBS, TINY
 from tests.reports.made_up import made_up
@@ -75,6 +76,7 @@ def records(launched):
         "expansion": {"phonons": {"qmesh": [1, 1, 1]}, "expansion": {"volume_changes": [-0.03, 0.03]}},
         "distortions": {"phonons": {"qmesh": [1, 1, 1]}, "distortions": {"max_depth": 0}},
         "electron_phonon": {key: value for key, value in COUPLED_ALUMINIUM_JOB.items() if key != "task"},
+        "conductivity": {key: value for key, value in CONDUCTING_SILICON_JOB.items() if key != "task"},
         "hubbard": {
             "structure": {
                 "cell_angstrom": np.diag([1.5, 2.8, 2.8]).tolist(),
@@ -199,6 +201,26 @@ def test_the_critical_temperature_is_a_column_to_query_and_its_method_is_describ
     assert f"{record['tc_eliashberg_k']:.2f}" in report("--sort", "Tc")
     methods = " ".join(report("--format", "methods").split())
     assert r"$8\times8\times8$ with tetrahedra" in methods and r"\mu^* = 0.02" in methods and "Dynes, R. C." in methods
+
+
+def test_the_conductivity_is_a_column_three_plots_and_a_folder_for_phono3py(browse, records, launched):
+    def report(*words):
+        return launched.command("aiida-dfpt-krylov", "report", "--where", f"{key} > 1", *words)
+
+    key = "thermal_conductivity_300k_mean_w_m_k"
+    (record,) = [record for record in records if record["task"] == "conductivity"]
+    page = browse("wide", record["uuid"])
+    for title in ("Lattice thermal conductivity", "Phonon lifetimes", "Conductivity by mean free path"):
+        assert figure(page, title).locator("svg").count()
+    assert "relaxation-time approximation" in " ".join(report("--format", "methods").stdout.split())
+    first, again = (report("--format", "phono3py", "--output", "third") for _ in range(2))
+    assert (first.returncode, again.returncode) == (0, 2) and "left alone" in again.stderr, first.stderr
+    files = {f"fc{order}_filename": launched.folder / "third" / f"fc{order}.hdf5" for order in (2, 3)}
+    model = phono3py.load(launched.folder / "third" / "phono3py_params.yaml", **files)
+    model.mesh_numbers = record["conductivity_qmesh"]
+    model.init_phph_interaction(exclude_gamma_acoustic=True, average_degenerate_weights=True)
+    model.run_thermal_conductivity(temperatures=[300], is_isotope=True, transport_type="NJC23")
+    assert model.thermal_conductivity.kappa[0, 0, 0] == pytest.approx(record[key], rel=0.01)
 
 
 def test_a_metals_bands_are_as_thick_as_their_linewidths(browse, records):

@@ -8,7 +8,7 @@ from aiida_dfpt_krylov import workflows
 from aiida_dfpt_krylov.calculations.folders import clean_work_folders
 from aiida_dfpt_krylov.job.steps import STEP_KINDS
 from aiida_dfpt_krylov.workflows.runs import done_before
-from tests.job.samples import COUPLED_ALUMINIUM_JOB
+from tests.job.samples import BCC_ALUMINIUM_JOB, CONDUCTING_SILICON_JOB, COUPLED_ALUMINIUM_JOB
 from tests.workflows.cases import calculations, run, tiny
 
 pytestmark = pytest.mark.usefixtures("profile")
@@ -98,3 +98,30 @@ def test_the_coupling_builds_on_stored_phonons_while_their_potentials_are_there(
         *(one.outputs.output_parameters["mode_lambda"] for one in (as_jobs, first)), strict=True
     ):
         assert found == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_another_boltzmann_mesh_builds_on_the_stored_force_constants_while_their_folder_is_there():
+    keys = {key: CONDUCTING_SILICON_JOB[key] for key in ("model", "basis", "phonons")}
+
+    def computed(size):
+        own = {"conductivity": {"supercell": [2, 2, 2], "qmesh": [size] * 3}}
+        node = run(workflows.ConductivityWorkChain.get_builder_from_protocol(bulk("Si", a=5.441), "fast", keys | own))
+        assert node.is_finished_ok, node.exit_message
+        kinds = (one.process_type.split(".")[-1] for one in node.called_descendants if isinstance(one, CalcJobNode))
+        return node, set(kinds) - {"scf"}
+
+    first, _ = computed(3)
+    second, kinds = computed(4)
+    assert kinds == {"boltzmann"} and second.outputs.output_accumulation.get_x()[2] == "nm"
+    clean_work_folders(first)
+    assert computed(5)[1] == {"qpoint", "third_order", "boltzmann"}
+
+
+def test_a_screening_that_skips_unstable_crystals_skips_one_that_has_no_conductivity():
+    job = {key: BCC_ALUMINIUM_JOB[key] for key in ("model", "basis", "phonons")}
+    job |= {"task": "conductivity", "screening": {"skip": ["unstable"]}}
+    crystal = bulk("Al", "bcc", a=3.201)
+    node = run(workflows.ScreeningWorkChain.get_builder_from_protocol([crystal], "fast", job))
+    (row,) = workflows.results_of(node)["runs"]
+    assert node.is_finished_ok and "unstable" in row["skipped"]

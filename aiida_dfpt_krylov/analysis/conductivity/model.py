@@ -56,7 +56,8 @@ class AnharmonicModel:
         vectors = np.array(sizes)[:, None] * self._given_vectors
         diagonal = np.gcd.reduce(vectors, axis=0)
         self.phono3py.mesh_numbers = diagonal if diagonal.prod() == np.prod(sizes) else vectors
-        self.phono3py.init_phph_interaction(exclude_gamma_acoustic=True)
+        # Without these two, round-off at Gamma and within degenerate modes would show in the lifetimes.
+        self.phono3py.init_phph_interaction(exclude_gamma_acoustic=True, average_degenerate_weights=True)
         return np.array(self.phono3py.grid.grg2bzg[get_ir_grid_points(self.phono3py.grid)[0]])
 
     def in_given_cell(self, qpoints: np.ndarray) -> np.ndarray:

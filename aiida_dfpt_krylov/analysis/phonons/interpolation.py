@@ -1,6 +1,5 @@
 """Bands, density of states and thermal properties between the computed q, through phonopy and seekpath."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -18,6 +17,7 @@ from .force_constants import without_noise
 from .motions import MOST_ATOMS, packed_motions
 from .outer_shell import outer_shell_shifts
 from .symmetry import Centrings, Moments, flat_index, kinds, operations
+from .thread_pool import prepare_threads
 
 BAND_POINTS = 400
 SAMPLING_LENGTH_ANGSTROM = 60.0
@@ -46,8 +46,7 @@ class Interpolation:
         symmetry: bool,
         centrings: Centrings = (),
     ) -> None:
-        if cores := os.environ.get("OMP_NUM_THREADS"):
-            os.environ.setdefault("RAYON_NUM_THREADS", cores)  # phonopy's kernels would take every core
+        prepare_threads()
         from phonopy import Phonopy
         from phonopy.structure.atoms import PhonopyAtoms
 

@@ -22,7 +22,7 @@ from ..terms.separable import moving_overlaps
 from ..transforms.orbitals import OrbitalTransform, field_transform
 from .responses import MeshResponses
 
-_ROWS_AT_ONCE = 400
+_GRID_BYTES_AT_ONCE, _MOST_ORBITALS_AT_ONCE = 96 * 2**20, 8
 
 
 class _Leg(NamedTuple):
@@ -110,11 +110,12 @@ class BandLoops:
         waves = Waves(bra.waves.reciprocal, reached, miller)
         onto = OrbitalTransform(system.shape, ket.waves, dtype, partner=waves)
         back = OrbitalTransform(system.shape, waves, dtype, partner=ket.waves)
-        total, at_once = np.zeros((count, count, count), complex), max(1, _ROWS_AT_ONCE // count)
-        for fraction, left, right in zip(fractions, bra.outgoing, ket.outgoing, strict=True):
-            for first in range(0, count, at_once):
-                rows = back.from_products(onto.to_grid(right[first : first + at_once]), self._potentials[between][spin])
-                total[:, :, first : first + at_once] += fraction * overlaps(rows, left).reshape(-1, count, count).T
+        total, fields = np.zeros((count, count, count), complex), self._potentials[between][spin]
+        at_once = int(np.clip(_GRID_BYTES_AT_ONCE // (2 * fields.nbytes), 1, _MOST_ORBITALS_AT_ONCE))
+        for bands in np.array_split(range(len(fractions)), -(-len(fractions) // at_once)) if len(fractions) else ():
+            kets = ket.outgoing[bands] * fractions[bands, None, None].astype(fields.real.dtype)
+            left, right = back.to_grid(np.vstack(bra.outgoing[bands])), onto.to_grid(np.vstack(kets))
+            total += onto.grid.triple_sums(left, fields, right)
         left = bra.projections.conj()
         right = term.couple(ket.projections, SpinChannel(spin)) * fractions[:, None, None]
         for atom in np.unique(term.atoms):

@@ -71,7 +71,8 @@ class MeshResponses:
         group = system.symmetry.keeping_point(vector)
         problem = DysonProblem(state, gap, vector, group, self._settings, self._size, self.bands)
         block = Displacements(state, problem.chi0.basis, problem.group, np.eye(3 * len(system.crystal), dtype=complex))
-        potential, mine, pieces = potentials.at(problem.basis).astype(self.dtype), {}, []
+        potential: np.ndarray = potentials.at(problem.basis).astype(self.dtype)
+        mine, pieces = {}, []
 
         def keep(chunk: Chunk) -> None:
             pair, responses = chunk.pair, chunk.responses

@@ -15,6 +15,7 @@ from ..basis.fields import FieldBasis, Shape
 from ..basis.waves import Waves
 from .interface import FieldTransform, Grid, Transform
 from .planes import PlaneKernels, plane_kernels
+from .triple_sums import TILE, triple_kernel
 
 
 class PackedGrid(Grid):
@@ -64,6 +65,16 @@ class PackedGrid(Grid):
         for number, (i, j) in enumerate(np.ndindex(factors.shape)):
             size = packed[0].nbytes
             self.kernels.add_multiple(sums + i * size, terms + j * size, first + number * factors.itemsize)
+
+    def triple_sums(self, left: np.ndarray, fields: np.ndarray, right: np.ndarray) -> np.ndarray:
+        count, tiles = len(fields), len(fields) // TILE
+        if count % TILE or len(left) % count or len(left) != len(right):
+            raise ValueError("Each orbital needs as many values on both sides as there are fields, in threes.")
+        sums = pyfftw.zeros_aligned((tiles, tiles, count, TILE, TILE, 2, self.lanes), self.real, n=64)
+        addresses = (self.address(values, 2) for values in (left, fields, right))
+        sizes = tiles, count, self.chunks * self.n2, self.n3, len(left) // count
+        triple_kernel(self.real, self.lanes).function(sums.ctypes.data, *addresses, *sizes)
+        return sums.sum(axis=-1, dtype=float).view(complex)[..., 0].transpose(0, 3, 2, 1, 4).reshape((count,) * 3)
 
     def address(self, packed: np.ndarray, parts: int) -> int:
         """That of a list of packed fields. The kernels check no bounds, so check the layout here."""

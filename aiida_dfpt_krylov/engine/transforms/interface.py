@@ -33,6 +33,13 @@ class Grid(ABC):
     def add_combinations(self, target: np.ndarray, matrix: np.ndarray, packed: np.ndarray) -> None:
         """target += matrix @ packed, for lists of packed complex fields."""
 
+    @abstractmethod
+    def triple_sums(self, left: np.ndarray, fields: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """[a, b, c]: the sum over n and the grid of conj(left[n, a]) fields[b] right[n, c], for a few n.
+
+        All three are lists of packed complex values. a, b and c each run over the same 3N, and faster than n.
+        """
+
 
 class Transform(ABC):
     """u(r) = sum of c_G exp(i G.r), up to a phase that the transforms of `waves` and `partner` share.

@@ -25,6 +25,10 @@ class PlainGrid(Grid):
     def add_combinations(self, target: np.ndarray, matrix: np.ndarray, packed: np.ndarray) -> None:
         target += np.tensordot(matrix.astype(self.dtype), packed, 1)
 
+    def triple_sums(self, left: np.ndarray, fields: np.ndarray, right: np.ndarray) -> np.ndarray:
+        bras, kets, rows = (values.reshape(-1, len(fields), fields[0].size) for values in (left, right, fields))
+        return np.array([rows[0] @ (bra[:, None].conj() * kets).sum(axis=0).T for bra in bras.swapaxes(0, 1)])
+
 
 class PlainTransform(Transform):
     """One orbital at a time, so that it needs no more memory than the compiled kernels."""

@@ -59,6 +59,22 @@ class Program:
         yield f"%i{n}"
         self.lines.append(f"br label %step{n}\nstep{n}: %next{n} = add i64 %i{n}, 1\nbr label %test{n}\ndone{n}:")
 
+    def fold(
+        self, count: int | str, totals: list[Complex], body: Callable[[str, list[Complex]], list[Complex]]
+    ) -> list[Complex]:
+        """A loop that keeps `totals` in registers. `body` gives their next values, and must hold no loop itself."""
+        n = len(self.lines)
+        held = [Complex(f"%re{n}.{place}", f"%im{n}.{place}") for place in range(len(totals))]
+        with self.loop(0, count) as index:
+            following = body(index, held)
+        triples = (triple for parts in zip(held, totals, following, strict=True) for triple in zip(*parts, strict=True))
+        phis = "".join(
+            f"{name} = phi {self.vector} [{first or 'zeroinitializer'}, %enter{n}], [{later}, %step{n}]\n"
+            for name, first, later in triples
+        )
+        self.lines[n] = self.lines[n].replace(f"%more{n} =", f"{phis}%more{n} =")
+        return held
+
     def call(self, name: str, *pointers: str) -> None:
         self.lines.append(f"call void @{name}({', '.join(f'ptr {pointer}' for pointer in pointers)})")
 

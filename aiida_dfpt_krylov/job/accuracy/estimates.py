@@ -32,7 +32,8 @@ spacing."""
 _COUPLING_PER_OUTER_SHELL = 1.0
 _CONDUCTIVITY_PER_COARSER_MESH, _LEAST_BOLTZMANN_MESH_ERROR, _AT_MODES = 1.0, 0.03, 20_000
 """Two meshes may agree by chance. The least error is for this many modes on the mesh, and goes with the spacing."""
-_CONDUCTIVITY_PER_OUTER_CONSTANTS, _LEAST_RANGE_ERROR, _AT_ATOMS = 0.5, 0.03, 54
+_CONDUCTIVITY_PER_OUTER_CONSTANTS, _LEAST_RANGE_ERROR, _AT_ATOMS = 0.5, 0.04, 54
+"""The outer constants may cancel by chance. The least error is for a supercell of this many atoms."""
 
 
 def totals(parts: Parts) -> dict[str, float]:
@@ -196,6 +197,6 @@ class _Estimator:
             ),
             "third_order_range": max(
                 _CONDUCTIVITY_PER_OUTER_CONSTANTS * abs(shorter / (coarser or own) - 1),
-                _LEAST_RANGE_ERROR * _AT_ATOMS / (cells * atoms),
+                _LEAST_RANGE_ERROR * (_AT_ATOMS / (cells * atoms)) ** 1.5,
             ),
         }

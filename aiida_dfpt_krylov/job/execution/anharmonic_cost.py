@@ -73,7 +73,9 @@ class BoltzmannSizes:
 
     def footprint(self) -> Footprint:
         points, modes = self._points[0], self._modes
-        each = _PHONO3PY_BYTES + 40 * points * modes**2 + 8 * _COPIES_OF_THE_CONSTANTS * self._cells**2 * modes**3
+        each: float = (
+            _PHONO3PY_BYTES + 40 * points * modes**2 + 8 * _COPIES_OF_THE_CONSTANTS * self._cells**2 * modes**3
+        )
         each += 20 * self._rows**2 + (self._solver != "rta") * 20 * points * modes**3
         return Footprint(worker_count(self.request) * each, 0.0, 1, 0.0, 0.0, 0.0)
 

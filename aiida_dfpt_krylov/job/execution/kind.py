@@ -27,7 +27,7 @@ class StepKind(ABC):
     needs_ground_state: ClassVar[bool] = False
     """Whether it reads the ground state in `ground_state_folder`."""
     needs_responses: ClassVar[bool] = False
-    """Whether it reads the potentials in `response_folders`."""
+    """Whether it reads the potentials or force constants in `response_folders`."""
     solves_dyson_equation: ClassVar[bool] = False
     """Whether its request has `response` settings."""
     takes_qpoint: ClassVar[bool] = False

@@ -39,7 +39,7 @@ class Request(Section):
     ground_state_folder: Path | None = None
     """The folder of the converged ground state that a response builds on. It is only read."""
     response_folders: list[Path] = Field([], exclude_if=lambda folders: not folders)
-    """Those of the converged responses whose potentials a step builds on. They are only read."""
+    """Those of the converged responses that a step builds on. They are only read."""
     start_folder: Path | None = None
     """The folder of an earlier attempt or a similar step, for a first guess. It may be missing or damaged."""
 

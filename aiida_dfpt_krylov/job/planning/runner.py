@@ -8,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from aiida_dfpt_krylov.analysis.conductivity.export import stored_model
+from aiida_dfpt_krylov.analysis.conductivity.model import PHONO3PY_FILES
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team, run_as_team, world
 from aiida_dfpt_krylov.job.execution.execute import execute
@@ -21,6 +23,7 @@ from aiida_dfpt_krylov.job.results import PHONOPY_FILE, TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure
 from aiida_dfpt_krylov.job.results.images import draw
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
+from aiida_dfpt_krylov.job.steps.third_order import CONSTANTS
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.old_paths.folders import folder_without_version
@@ -53,7 +56,7 @@ def save(result: TaskResult, folder: Path) -> list[Path]:
     """Write a result's files, in place of those of an earlier result, and return them."""
     results, arrays, phonopy = (folder / name for name in ("results.json", "results.npz", PHONOPY_FILE))
     images = {figure: folder / f"{figure.name}.png" for task in TASKS.values() for figure in task.declared(Figure)}
-    files = [results, arrays, phonopy, *images.values()]
+    files = [results, arrays, phonopy, *(folder / name for name in PHONO3PY_FILES), *images.values()]
     for file in files:
         file.unlink(missing_ok=True)
     if result.arrays:
@@ -62,6 +65,10 @@ def save(result: TaskResult, folder: Path) -> list[Path]:
     if result.phonopy_yaml is not None:
         with atomic_file(phonopy) as stream:
             stream.write(result.phonopy_yaml.encode())
+    if result.phonopy_yaml is not None and CONSTANTS in result.arrays:
+        crystal = result.results.get("relaxed_structure") or result.results["settings"]["structure"]
+        where = crystal["cell_angstrom"], crystal["scaled_positions"]
+        stored_model(result.phonopy_yaml, *where, result.results, result.arrays[CONSTANTS]).write(folder)
     for figure in TASKS[result.results["task"]].saved_figures(result.arrays):
         with atomic_file(images[figure]) as stream:
             draw(figure, result.arrays, result.results.get("errors")).savefig(stream, format="png", dpi=150)
@@ -87,7 +94,7 @@ def _run_steps(team: Team, settings: Settings, root: Path, progress: Progress) -
         )
         outcome = execute(request.step_kind, team, request, folders[step.name], say)
         # Members may differ in the last digit, and must still plan the very same next steps.
-        arrays = team.broadcast(outcome.arrays) if step.ground_state else outcome.arrays
+        arrays = team.broadcast(outcome.arrays) if step.ground_state or step.responses else outcome.arrays
         return replace(outcome, results=team.broadcast(outcome.results), arrays=arrays)
 
     ready: list[Step] = []

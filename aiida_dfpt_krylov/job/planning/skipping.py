@@ -9,13 +9,16 @@ from aiida_dfpt_krylov.job.planning.plan import Plan
 from aiida_dfpt_krylov.job.settings.sections import Screening
 from aiida_dfpt_krylov.job.tasks.phonons import solved_qpoints
 from aiida_dfpt_krylov.job.tasks.step import Step
+from aiida_dfpt_krylov.job.tasks.task import UnstableCrystal
 
 _OF_PHONONS = ("qmesh", "qpoint")
 
 
 def reason_to_skip(limits: Screening, planned: Plan) -> str | None:
     """None if the run should go on, and if it is complete."""
-    if not (left := [step for step in planned.steps if not step.outcome]):
+    if isinstance(planned.refusal, UnstableCrystal) and "unstable" in limits.skip:
+        return "it is unstable"
+    if planned.refusal or not (left := [step for step in planned.steps if not step.outcome]):
         return None
     ground_states = [step for step in (*planned.relaxations, planned.main.ground_state) if step and step.outcome]
     last = ground_states[-1] if ground_states else None

@@ -244,7 +244,7 @@ ACCURACY = QuantityGroup(
             "error_parts",
             "parts of the errors",
             "Under the same keys, the share of each source: `k_mesh`, `field_k_mesh`, `fermi_mesh`, `cutoff`, "
-            "`q_mesh`, `solver`.",
+            "`q_mesh`, `solver`, `third_order_range`, `boltzmann_mesh`.",
             format=".2g",
             headline=True,
             rows=lambda results: _by_key(results["error_parts"]),

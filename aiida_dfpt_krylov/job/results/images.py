@@ -46,6 +46,8 @@ def draw(figure: Figure, arrays: Mapping[str, np.ndarray], errors: Mapping[str, 
         )
     unit = f" ({curves[0].unit})" if curves[0].unit else ""
     axes.set(ylabel=_capitalized(figure.y_label) + unit, yscale="log" if figure.logarithmic else "linear")
+    if figure.logarithmic_x:
+        axes.set_xscale("log")
     if error:
         axes.set_title(f"Shaded: the estimated error of ±{error:.2g} {curves[0].unit}", fontsize="medium")
     if figure.ticks:

@@ -25,7 +25,7 @@ from aiida_dfpt_krylov.job.execution.memory import Footprint
 from aiida_dfpt_krylov.job.execution.outcome import StepOutcome, UnreadableOutcome
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
-from aiida_dfpt_krylov.job.settings.sections import QMesh
+from aiida_dfpt_krylov.job.settings.sections import InterpolatedQMesh, QMesh
 from aiida_dfpt_krylov.job.steps.qmesh import Grid
 from aiida_dfpt_krylov.job.steps.third_order import CONSTANTS
 from aiida_dfpt_krylov.parsing.validation import Number, Section
@@ -48,8 +48,8 @@ class Scattering(Section):
     """What one `boltzmann` step solves."""
 
     supercell: Grid = Field(description="That of the third-order force constants.")
-    qmesh: QMesh = Field(description="Gamma-centred.")
-    check_qmesh: QMesh | None = Field(None, description="A coarser one, on which the errors are measured.")
+    qmesh: InterpolatedQMesh = Field(description="Gamma-centred.")
+    check_qmesh: InterpolatedQMesh | None = Field(None, description="A coarser one, on which the errors are measured.")
     temperatures_k: Annotated[list[Number], Field(min_length=1)] = Field(description="With 300, but for `lines`.")
     isotopes: bool = Field(description="Whether isotopes scatter, at their natural abundances.")
     solver: Literal["rta", "full", "lines"] = Field(description="`lines` gives only the widths at Gamma.")
@@ -89,7 +89,9 @@ class BoltzmannStep(StepKind):
         request, own = session.request, self.own(session.request)
         system = checked_system(request, session.team)
         self.check(request, system)
-        session.reserve_memory(self.memory(request, system).estimate)
+        needed = self.memory(request, system).estimate
+        session.results["memory_estimate_mib"] = round(needed / 2**20)
+        session.reserve_memory(needed)
         constants, model = _third_order(session, own), _model(request, own)
         model.take(constants)
         points = model.sample(own.qmesh)

@@ -30,6 +30,7 @@ from aiida_dfpt_krylov.job.steps.qmesh import Grid
 from aiida_dfpt_krylov.parsing.validation import Positive, Section
 
 CONSTANTS = "third_order_ha_bohr3"
+_ROUND_OFF = 1e-10
 
 
 class ThirdOrderMeshes(Section):
@@ -86,7 +87,7 @@ class ThirdOrderStep(StepKind):
         state = load_ground_state(self, session, system)
         potentials = StoredPotentials(system, load_potentials(session))
         stored, resumed = session.find_start({"problem": session.identity.problem})
-        total, done = (stored["total"], len(session.history)) if stored and resumed else (0.0, 0)
+        total, done = (stored["total"], len(session.history)) if stored and resumed else (np.zeros(()), 0)
         if done < (count := len(sampled.kpoints)):
             responses = self._responses(session, state, potentials)
             applications = int(responses.applications + session.earlier.get("hamiltonian_applications", 0))
@@ -98,6 +99,11 @@ class ThirdOrderStep(StepKind):
                 session.record({"iteration": number} | row, {"total": total}, final=number == count)
         supercell = Supercell(own.qmesh.mesh)
         session.arrays[CONSTANTS], violation = supercell.with_sum_rule(supercell.symmetrized(total, system.symmetry))
+        if np.abs(session.arrays[CONSTANTS]).max() < _ROUND_OFF:
+            raise InputError(
+                f"Symmetry cancels every third-order force constant in the supercell {list(own.qmesh.sizes)}. "
+                "Give a larger conductivity.supercell."
+            )
         session.results |= {"third_order_sum_rule_violation": violation, "residual": 0.0}
 
     def _responses(self, session: Session, state: GroundState, potentials: StoredPotentials) -> MeshResponses:

@@ -22,7 +22,7 @@ from aiida_dfpt_krylov.job.results.conductivity import (
     SCATTERING_RESULTS,
 )
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
-from aiida_dfpt_krylov.job.settings.sections import QMesh, Supercell
+from aiida_dfpt_krylov.job.settings.sections import InterpolatedQMesh, Supercell
 from aiida_dfpt_krylov.job.steps.boltzmann import Scattering
 from aiida_dfpt_krylov.job.steps.qmesh import Grid
 from aiida_dfpt_krylov.job.steps.third_order import CONSTANTS, ThirdOrderMeshes
@@ -35,7 +35,7 @@ from aiida_dfpt_krylov.job.tasks.phonons import (
     unfolds_by_symmetry,
 )
 from aiida_dfpt_krylov.job.tasks.step import Step, response_request
-from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.job.tasks.task import Run, Task, UnstableCrystal
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Number, Section
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -49,6 +49,8 @@ _LINES_DENSER_BY = 1.5
 _LARGEST_VIOLATION = 0.1
 _POLAR = ("born_charges_corrected", "epsilon_infinity")
 _K_RANGES = ("insulator_phonon_decay_lengths", "insulator_sternheimer_spacings")
+_K_RANGE_SHARE = 0.9
+"""Of the phonons'. In a face-centred crystal that halves the k-points."""
 _LATTICE_ONLY = Notice(
     "lattice_part_only",
     "The crystal is a metal. This conductivity is the lattice's part alone: the electrons, which usually carry far "
@@ -60,7 +62,7 @@ class Conductivity(Section):
     """Task `conductivity`. It also takes `phonons.qmesh` or `phonons.supercell`."""
 
     supercell: Supercell | None = Field(None, description="The range of the third-order force constants.")
-    qmesh: QMesh | None = Field(None, description="Gamma-centred, for the Boltzmann equation.")
+    qmesh: InterpolatedQMesh | None = Field(None, description="Gamma-centred, for the Boltzmann equation.")
     isotopes: bool = Field(True, description="Whether isotopes scatter, at their natural abundances.")
     solver: Literal["rta", "full"] = Field(
         "rta", description="The relaxation-time approximation, or beside it the whole linearised equation."
@@ -82,7 +84,6 @@ class ConductivityTask(Task[ScatteringSteps]):
     section = Conductivity
     protocol = {
         "third_order_spacings": ProtocolValue("The range of `conductivity.supercell`, in atom spacings", 2.8, 3.9, 5.5),
-        "third_order_k_share": ProtocolValue("The range of its k meshes, over that of the phonons'", 0.9, 0.9, 0.9),
         "third_order_solver_share": ProtocolValue("Its solver's tolerances, over those of the phonons", 0.3, 0.3, 0.5),
         "boltzmann_spacings": ProtocolValue("The range of `conductivity.qmesh`, in atom spacings", 15, 21, 32),
     }
@@ -94,7 +95,8 @@ class ConductivityTask(Task[ScatteringSteps]):
         return super().keeps_cell(job) or bool((own := self.own(job)) and (own.supercell or own.qmesh))
 
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
-        route, subject = self.builds_on.own(job), "the scattering of phonons" if job.task != self.name else None
+        route = self.builds_on.own(job)
+        subject = "task conductivity" if job.task == self.name else "raman.linewidth_per_cm: computed"
         unsupported = {
             "model.hubbard_u_ev": job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements),
             "model.dispersion": job.model.get("dispersion"),
@@ -102,10 +104,10 @@ class ConductivityTask(Task[ScatteringSteps]):
             "phonons.qpoints": route and route.qpoints,
         }
         if named := [name for name, is_given in unsupported.items() if is_given]:
-            raise InputError(f"{subject or 'task conductivity'} does not work with {named[0]}; remove it")
+            raise InputError(f"{subject} does not work with {named[0]}; remove it")
         if job.model.get("two_dimensional") or structure.is_sheet or vacuum_axes(structure).any():
             raise InputError(
-                f"{subject or 'task conductivity'} is for bulk crystals; it does not work for a sheet "
+                f"{subject} is for bulk crystals; it does not work for a sheet "
                 "(model.two_dimensional), nor for any other cell with vacuum"
             )
         return self.builds_on.choose(job, structure, protocol) | {self.name: self.own(job) or Conductivity.parse({})}
@@ -123,11 +125,9 @@ class ConductivityTask(Task[ScatteringSteps]):
 
     def scattering_steps(self, run: Run[Any], settings: Settings, lines_at_k: float | None = None) -> ScatteringSteps:
         """With `lines_at_k`, they give only the widths of the modes at Gamma, at that temperature."""
-        phonons, own, structure = (
-            run.subrun(self.builds_on, settings),
-            self.own(settings),
-            settings.magnetic_structure(),
-        )
+        # Task raman already has steps of the same names.
+        phonons = run.subrun(self.builds_on, settings, "{}" if lines_at_k is None else "phonons_{}")
+        own, structure = self.own(settings), settings.magnetic_structure()
         harmonic = _harmonic(phonons) if phonons.is_done else None
         third_order = _third_order_step(run, phonons, own)
         spacings = run.protocol["boltzmann_spacings"] * (1 if lines_at_k is None else _LINES_DENSER_BY)
@@ -172,10 +172,10 @@ def scattering_results(held: ScatteringSteps) -> dict[str, Any]:
 
 
 def _harmonic(phonons: Run[PhononSteps]) -> dict[str, Any]:
-    """Raises InputError for an unstable crystal."""
+    """The phonons as the step `boltzmann` takes them. Raises UnstableCrystal."""
     results, (route, scf, *_) = phonons.result.results, phonons.held
     if not results["dynamically_stable"]:
-        raise InputError(
+        raise UnstableCrystal(
             f"The crystal is unstable, with a mode at {-results['lowest_frequency_thz']:.2f}i THz, so its phonons have "
             "no lifetimes. Task distortions finds a stable phase; task phonons shows the mode, and reuses these steps."
         )
@@ -192,15 +192,13 @@ def _third_order_step(run: Run[Any], phonons: Run[PhononSteps], own: Conductivit
     """It and its responses wait for the phonons, which may prove unstable."""
     settings, scf, protocol, earlier = phonons.settings, phonons.held.scf, run.protocol, list(phonons.steps.values())
     assert settings.response is not None
-    kpoints, share = (
-        None if settings.response.two_level else scf.request.basis.kpoints,
-        protocol["third_order_solver_share"],
-    )
+    kpoints = None if settings.response.two_level else scf.request.basis.kpoints
+    share = protocol["third_order_solver_share"]
     mesh = CentredMesh(own.supercell) if own.supercell else None
     mesh = mesh or third_order_mesh(scf.request.magnetic_structure(), protocol["third_order_spacings"], kpoints)
     qpoints, meshes = computed_qpoints(scf.request, Phonons.on(mesh)), {"qmesh": Grid.of(mesh)}
     if settings.response.two_level:
-        scaled = {key: protocol[key] * protocol["third_order_k_share"] for key in _K_RANGES}
+        scaled = {key: _K_RANGE_SHARE * protocol[key] for key in _K_RANGES}
         scaled["largest_correction_thz"] = share * protocol["largest_correction_thz"]
         request = on_two_levels(settings, {**protocol, **scaled}, scf, Phonons.on(mesh), qpoints)
         responses = [run.step(f"{ANHARMONIC_PREFIX}qmesh", request, scf, after=earlier)]

@@ -284,12 +284,8 @@ class PhononsTask(Task[PhononSteps]):
             return PhononSteps(route, scf, field, _supercell_steps(run, scf, route.supercell))
         qpoints = route.qpoints or computed_qpoints(scf.request, route)
         if settings.response and settings.response.two_level and route.qmesh:
-            return PhononSteps(
-                route,
-                scf,
-                field,
-                [run.step("qmesh", on_two_levels(run.settings, run.protocol, scf, route, qpoints), scf)],
-            )
+            request = on_two_levels(settings, run.protocol, scf, route, qpoints)
+            return PhononSteps(route, scf, field, [run.step("qmesh", request, scf)])
         at_q = [
             run.step(f"qpoint_{index}", response_request(settings, scf.request, "qpoint", qpoint), scf)
             for index, qpoint in enumerate(qpoints)

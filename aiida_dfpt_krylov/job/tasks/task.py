@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
+from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.protocol.meshes import MeshUse, k_mesh
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
 from aiida_dfpt_krylov.job.results import TaskResult
@@ -28,6 +29,10 @@ Adaptation = Callable[[Step], Step | None]
 
 _ANALYSES: dict[Any, TaskResult] = {}
 _KEPT_ANALYSES = 8
+
+
+class UnstableCrystal(InputError):
+    """A plan needs real frequencies. A screening that skips unstable crystals takes this for no failure."""
 
 
 class Task(ABC, Generic[Held]):

@@ -29,7 +29,7 @@ function plotOf(declared, arrays, record = {}) {
   if (declared.widths) series = thickened(series, unpackCurves(arrays[declared.widths.array]), declared.widths);
   if (declared.magnifies) series = series.map((one) => magnified(one, series[0]));
   const stored = present[0].unit;
-  const x = { label: declared.x.label, unit: shownUnit(declared.x.unit).unit, integer: xs.every(Number.isInteger) };
+  const x = { label: declared.x.label, unit: shownUnit(declared.x.unit).unit, integer: xs.every(Number.isInteger), log: declared.logarithmic_x };
   const y = { label: declared.y_label.replace(` (${stored})`, ""), unit: shownUnit(stored).unit, log: declared.logarithmic };
   if (!declared.ticks) return { x, y, series };
 
