@@ -1,7 +1,6 @@
 """Finding the stored calculations that serve a run's steps, so that no work is done twice."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from aiida import orm
@@ -10,7 +9,6 @@ from aiida_dfpt_krylov.calculations.folders import is_gone
 from aiida_dfpt_krylov.calculations.inputs import step_request
 from aiida_dfpt_krylov.data.process_types import RUN_TYPES, STEP_TYPES
 from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY
-from aiida_dfpt_krylov.job.execution.potentials import potential_file
 from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.runtime.calculations import same_content
 from aiida_dfpt_krylov.workflows.inputs import plain_structure
@@ -29,7 +27,7 @@ class StoredSteps:
 
     def serving(self, step: Step, structure: orm.StructureData, is_read: bool = False) -> orm.CalcJobNode | None:
         """The latest one that serves the step. A ground state counts only while its orbitals are there, and a response
-        that `is_read` by a later step only while its potentials are."""
+        that `is_read` by a later step only while the files for that are."""
         if structure.uuid not in self._by_structure:
             self._by_structure[structure.uuid] = _converged_on(structure)
         kind = step.request.step_kind
@@ -41,7 +39,7 @@ class StoredSteps:
                 continue
             if kind.stores_ground_state and kind.structure_key is None and is_gone(found.outputs.remote_folder):
                 continue
-            if is_read and is_gone(found.outputs.remote_folder, potential_file(Path(), 0)):
+            if is_read and is_gone(found.outputs.remote_folder, kind.file_for_readers):
                 continue
             if not self._only_interrupted or is_of_interrupted_run(found):
                 return found

@@ -64,9 +64,11 @@ def test_phono3py_opens_the_export_and_finds_the_same(computed, tmp_path, monkey
     }
     model.mesh_numbers = [5, 5, 5]
     model.init_phph_interaction(exclude_gamma_acoustic=True, average_degenerate_weights=True)
-    model.run_thermal_conductivity(True, [100, 300, 600], is_isotope=True)
+    model.run_thermal_conductivity(True, [100, 300, 600], is_isotope=True, use_isotope_two_sided_weights=True)
     gains = (model.thermal_conductivity.kappa - model.thermal_conductivity.kappa_RTA)[0, :, 0]
-    model.run_thermal_conductivity(False, [100, 300, 600], is_isotope=True, transport_type="NJC23")
+    model.run_thermal_conductivity(
+        False, [100, 300, 600], is_isotope=True, use_isotope_two_sided_weights=True, transport_type="NJC23"
+    )
     theirs = model.thermal_conductivity
     np.testing.assert_allclose(found["conductivity_mean_rta_w_m_k"], theirs.kappa[0, :, 0], rtol=1e-4)
     np.testing.assert_allclose(found["thermal_conductivity_w_m_k"][:, 0, 0], theirs.kappa[0, :, 0] + gains, rtol=1e-4)

@@ -219,7 +219,9 @@ def test_the_conductivity_is_a_column_three_plots_and_a_folder_for_phono3py(brow
     model = phono3py.load(launched.folder / "third" / "phono3py_params.yaml", **files)
     model.mesh_numbers = record["conductivity_qmesh"]
     model.init_phph_interaction(exclude_gamma_acoustic=True, average_degenerate_weights=True)
-    model.run_thermal_conductivity(temperatures=[300], is_isotope=True, transport_type="NJC23")
+    model.run_thermal_conductivity(
+        temperatures=[300], is_isotope=True, use_isotope_two_sided_weights=True, transport_type="NJC23"
+    )
     assert model.thermal_conductivity.kappa[0, 0, 0] == pytest.approx(record[key], rel=0.01)
 
 

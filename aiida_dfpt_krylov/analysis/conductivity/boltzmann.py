@@ -17,7 +17,7 @@ def relaxation_times(
     """At some of the irreducible points, which are the first axis of each array. Their conductivities add up."""
     phono3py = model.phono3py
     phono3py.run_thermal_conductivity(
-        temperatures=temperatures, is_isotope=isotopes, grid_points=points, transport_type=_COHERENCES
+        temperatures=temperatures, grid_points=points, transport_type=_COHERENCES, **_isotopes(isotopes)
     )
     found, room = phono3py.thermal_conductivity, list(temperatures).index(ROOM_TEMPERATURE_K)
     pairs = found.mode_kappa_matrix[0].swapaxes(0, 1) / np.prod(phono3py.grid.D_diag)
@@ -37,7 +37,7 @@ def relaxation_times(
 
 def gain_of_the_full_solution(model: AnharmonicModel, temperature: float, isotopes: bool) -> np.ndarray:
     """What the scattering into each mode adds to the conductivity of the relaxation times."""
-    model.phono3py.run_thermal_conductivity(is_LBTE=True, temperatures=[temperature], is_isotope=isotopes)
+    model.phono3py.run_thermal_conductivity(is_LBTE=True, temperatures=[temperature], **_isotopes(isotopes))
     found = model.phono3py.thermal_conductivity
     return np.array(found.kappa[0, 0] - found.kappa_RTA[0, 0])
 
@@ -46,8 +46,13 @@ def widths_at_gamma(model: AnharmonicModel, temperature: float, isotopes: bool) 
     """Frequencies, and the width [frequency, mode] that each transverse mode would have there."""
     phono3py = model.phono3py
     gamma = np.array([phono3py.grid.gp_Gamma])
-    phono3py.run_thermal_conductivity(temperatures=[ROOM_TEMPERATURE_K], is_isotope=isotopes, grid_points=gamma)
+    phono3py.run_thermal_conductivity(temperatures=[ROOM_TEMPERATURE_K], grid_points=gamma, **_isotopes(isotopes))
     found = phono3py.thermal_conductivity
     frequencies = np.linspace(0, 1.1 * phono3py.get_phonon_data()[0].max(), _SELF_ENERGY_POINTS)
     widths = phono3py.run_imag_self_energy(gamma, [temperature], frequency_points=frequencies).gammas
     return frequencies, np.reshape(widths, (-1, len(frequencies))).T + (found.gamma_isotope[0] if isotopes else 0)
+
+
+def _isotopes(scatter: bool) -> dict[str, bool]:
+    """Each mode lies exactly on a corner of its tetrahedra, so a one-sided weight would depend on round-off."""
+    return {"is_isotope": scatter, "use_isotope_two_sided_weights": True}

@@ -9,7 +9,7 @@ from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
 from aiida_dfpt_krylov.job.accuracy.modes import Modes
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.protocol.meshes import found_direct_gap_ha, has_free_electrons
-from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, supercell_vectors
+from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, field_decay_rate, supercell_vectors
 from aiida_dfpt_krylov.job.protocol.superlattices import range_of, supercell_lattice
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
 from aiida_dfpt_krylov.job.pseudos.cutoffs import missing_energy_ha, recommended_cutoff_ha
@@ -75,7 +75,8 @@ def field_mesh_share(field: Step) -> float:
     shifts = np.array(results.get("field_kshifts") or [request.basis.kshift])
     indices, lengths = supercell_vectors(request.final_structure().cell_bohr, sizes, periodic_axes(request))
     phases = np.abs(np.cos(2 * np.pi * shifts @ indices.T).mean(axis=0))
-    return float(phases @ np.exp(-decay_rate(results["direct_gap_ha"]) * lengths))
+    volume = abs(np.linalg.det(request.final_structure().cell_bohr))
+    return float(phases @ np.exp(-field_decay_rate(results["direct_gap_ha"], volume / request.n_atoms) * lengths))
 
 
 def missing_energies_ha(request: Request, share: float = 1.0) -> np.ndarray:

@@ -1,12 +1,14 @@
 """What a kind of step is. Its calculation, scheduler job and restart work chain are all made from this one class."""
 
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import Any, ClassVar
 
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.cost import Cost, Sizes
 from aiida_dfpt_krylov.job.execution.identity import Identity
 from aiida_dfpt_krylov.job.execution.memory import Footprint, MemoryPlan, footprint, plan_memory
+from aiida_dfpt_krylov.job.execution.potentials import potential_file
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.parsing.validation import Section
@@ -28,6 +30,8 @@ class StepKind(ABC):
     """Whether it reads the ground state in `ground_state_folder`."""
     needs_responses: ClassVar[bool] = False
     """Whether it reads the potentials or force constants in `response_folders`."""
+    file_for_readers: ClassVar[Path] = potential_file(Path(), 0)
+    """What must still be in its folder if that is to be one of another step's `response_folders`."""
     solves_dyson_equation: ClassVar[bool] = False
     """Whether its request has `response` settings."""
     takes_qpoint: ClassVar[bool] = False

@@ -16,6 +16,7 @@ from aiida_dfpt_krylov.structures.geometry import short_cell
 
 SLOWEST_DECAY_PER_BOHR = 0.055
 """Below a gap of 0.75 eV the band edge holds little of the response, so a denser mesh would gain little."""
+_ROOT_RATE, _SPACING_OF_BROAD_BANDS_BOHR = 0.33, 4.3
 _SHARP_PEAK_BELOW_HA = 0.05
 _LENGTHS_BOHR = np.geomspace(2, 500, 190)
 _NEARBY_CELLS = np.array([steps for steps in product(range(-3, 4), repeat=3) if any(steps)])
@@ -23,7 +24,13 @@ _NEARBY_CELLS = np.array([steps for steps in product(range(-3, 4), repeat=3) if 
 
 def decay_rate(direct_gap_ha: float) -> float:
     """kappa, fitted to how the dielectric constant of Si, AlP, GaAs, PbTe and MgO converges."""
-    return max(1.1 * direct_gap_ha, 0.33 * np.sqrt(direct_gap_ha), SLOWEST_DECAY_PER_BOHR)
+    return max(1.1 * direct_gap_ha, _ROOT_RATE * np.sqrt(direct_gap_ha), SLOWEST_DECAY_PER_BOHR)
+
+
+def field_decay_rate(direct_gap_ha: float, volume_per_atom: float) -> float:
+    """Short bonds make broad bands, in which a gap counts for less. The spacing is fitted to cubic boron nitride."""
+    crowding = min(1.0, np.cbrt(volume_per_atom) / _SPACING_OF_BROAD_BANDS_BOHR) ** 2
+    return max(crowding * decay_rate(direct_gap_ha), _ROOT_RATE * np.sqrt(direct_gap_ha), SLOWEST_DECAY_PER_BOHR)
 
 
 def keeps_symmetry(sizes: np.ndarray, rotations: np.ndarray) -> bool:
@@ -75,7 +82,8 @@ def field_mesh(
     A shift cancels the nearest R or alternates their signs. It also avoids Gamma. The integrand of a small-gap
     crystal has a sharp peak at the band `edge`, so its mesh must miss that k-point too. None if no axis is `periodic`.
     """
-    rate, peak = decay_rate(direct_gap_ha), edge if direct_gap_ha < _SHARP_PEAK_BELOW_HA else None
+    rate = field_decay_rate(direct_gap_ha, abs(np.linalg.det(cell)) / group.atom_images.shape[1])
+    peak = edge if direct_gap_ha < _SHARP_PEAK_BELOW_HA else None
     found: list[SymmetrizedMesh] = []
     shifts = [shift for shift in product(*([0.5, 0.0] if axis else [0.0] for axis in periodic)) if any(shift)]
     for sizes in symmetric_meshes(cell, group.rotations, periodic=periodic):

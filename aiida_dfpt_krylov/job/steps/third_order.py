@@ -1,6 +1,7 @@
 """The step `third_order`: the third-order force constants of a supercell, from the potentials of its q mesh."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from pydantic import Field
@@ -22,6 +23,7 @@ from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
 from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.memory import Footprint
+from aiida_dfpt_krylov.job.execution.outcome import ARRAYS_FILE
 from aiida_dfpt_krylov.job.execution.potentials import load_potentials
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response import solver_settings
@@ -49,6 +51,7 @@ class ThirdOrderStep(StepKind):
     needs_ground_state = True
     needs_responses = True
     solves_dyson_equation = True
+    file_for_readers = Path(ARRAYS_FILE)
 
     def check(self, request: Request, system: System) -> None:
         own = self.own(request)
