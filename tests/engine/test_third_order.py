@@ -23,6 +23,8 @@ from aiida_dfpt_krylov.engine.response.screened import StoredPotentials
 from aiida_dfpt_krylov.engine.scf.filling import Filling
 from aiida_dfpt_krylov.engine.scf.guess import transferred
 from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, Start, solve_ground_state
+from aiida_dfpt_krylov.engine.terms.xc import ExchangeCorrelation
+from aiida_dfpt_krylov.engine.terms.xc_third_order import ThirdOrder
 from tests.engine.systems import FCC, crystal, dyson_setup, system
 from tests.engine.test_properties import solver_at
 from tests.pseudos.upf_writer import upf_text
@@ -100,6 +102,18 @@ def test_the_constants_are_the_derivatives_of_those_of_second_order(name):
     expected = (columns[0] - columns[1]) / (2 * step)
     found = np.einsum("rsbcijk,i,rbj->sck", constants[:, :, 0], first[0], second.reshape(count, n, 3))
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("moments", [None, [1.0]])
+def test_a_gradient_that_is_only_round_off_adds_nothing(moments):
+    """As at a nucleus that lies on a point of the grid."""
+    of, found = system(crystal(3 * np.eye(3), ["H"], [[0, 0, 0]], moments), ecut=5), []
+    bell = np.exp(-of.fields.waves.squares / 8) * np.ones((of.n_spins, 1))
+    for ripple in (1e-17, 1e-9):
+        density = ripple * bell + 4.6 * (of.fields.waves.squares == 0) + 0j
+        responses = (1 + of.fields.gradient[:, None]) * bell
+        found.append(ThirdOrder(of.term(ExchangeCorrelation), density).between([of.fields] * 3, [responses] * 3))
+    np.testing.assert_allclose(*found, rtol=1e-6)
 
 
 def test_symmetry_changes_no_constant():

@@ -263,7 +263,7 @@ def test_a_slab_whose_third_vector_is_slanted_gets_a_k_mesh():
     assert sizes[0] == sizes[1] > 6 and sizes[2] == 1
 
 
-@pytest.mark.parametrize(("a", "least"), [(3.61, 4), (4.8, 3)])
+@pytest.mark.parametrize(("a", "least"), [(3.61, 5), (4.8, 3)])
 def test_short_bonds_get_a_denser_mesh_for_the_field_than_their_gap_suggests(a, least):
     """Cubic boron nitride has a direct gap of 0.325 Ha, and its dielectric constant is 1.5% off on the mesh of 3."""
     of = system(bulk("BN", "zincblende", a=a))

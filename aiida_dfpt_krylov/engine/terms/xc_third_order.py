@@ -10,6 +10,8 @@ from . import libxc
 from .xc import ExchangeCorrelation, flux_of, sigma_change
 
 _POINTS_AT_ONCE = 8192
+_LEAST_REDUCED_SIGMA = 1e-6
+"""libxc takes the root of sigma, so its higher derivatives are round-off where symmetry leaves no gradient."""
 
 
 class ThirdOrder:
@@ -22,6 +24,10 @@ class ThirdOrder:
     def __init__(self, term: ExchangeCorrelation, density: np.ndarray) -> None:
         self._term, self._state = term, term.expansion_at(density)
         self._n_spins, variables = len(density), (self._state.floored, self._state.sigma)
+        if self._state.sigma is not None:
+            sigma = self._state.sigma.copy()
+            sigma[::2] += _LEAST_REDUCED_SIGMA * self._state.floored ** (8 / 3)
+            variables = self._state.floored, sigma
         self._derivatives = [np.vstack(libxc.evaluate(term.functional, order, *variables)) for order in (2, 3)]
         n_sigmas = 0 if self._state.sigma is None else len(self._state.sigma)
         self._rows = [_rows(self._n_spins, n_sigmas, order) for order in (2, 3)]

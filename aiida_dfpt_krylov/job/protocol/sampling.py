@@ -28,7 +28,7 @@ def decay_rate(direct_gap_ha: float) -> float:
 
 
 def field_decay_rate(direct_gap_ha: float, volume_per_atom: float) -> float:
-    """Short bonds make broad bands, in which a gap counts for less. The spacing is fitted to cubic boron nitride."""
+    """Short bonds make broad bands, in which a gap counts for less. The spacing is fitted to boron nitride."""
     crowding = min(1.0, np.cbrt(volume_per_atom) / _SPACING_OF_BROAD_BANDS_BOHR) ** 2
     return max(crowding * decay_rate(direct_gap_ha), _ROOT_RATE * np.sqrt(direct_gap_ha), SLOWEST_DECAY_PER_BOHR)
 
