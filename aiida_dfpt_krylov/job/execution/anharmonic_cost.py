@@ -15,13 +15,13 @@ from aiida_dfpt_krylov.job.execution.two_level_cost import TwoLevelSizes
 
 _SHARE_OF_THE_PHONONS = 0.7
 """The orbitals' responses take this much of the time of the potentials at the same q."""
-_SECONDS_PER_PRODUCT_AND_POINT = 1.2e-9
+_SECONDS_PER_PRODUCT_AND_POINT = 1.7e-9
 _SECONDS_PER_PAIR = 3e-3
 _COPIES_OF_THE_CONSTANTS = 10
-_PHONO3PY_BYTES = 330 * 2**20
+_PHONO3PY_BYTES = 400 * 2**20
 _SECONDS_TO_START = 3.0
 _SECONDS_PER_TRIPLET = 2e-5
-_SECONDS_PER_CONSTANT = 1.5e-9
+_SECONDS_PER_CONSTANT = 2.4e-9
 _SECONDS_PER_CUBED_ROW = 1.5e-9
 _SECONDS_PER_DYNAMICAL_MATRIX = 1e-4
 
