@@ -1,7 +1,6 @@
 """Task `conductivity`: the phonons' lifetimes and the lattice thermal conductivity."""
 
 from collections.abc import Mapping
-from math import prod
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -35,11 +34,10 @@ from aiida_dfpt_krylov.job.tasks.phonons import (
     unfolds_by_symmetry,
 )
 from aiida_dfpt_krylov.job.tasks.step import Step, response_request
-from aiida_dfpt_krylov.job.tasks.task import Run, Task, UnstableCrystal
+from aiida_dfpt_krylov.job.tasks.task import Run, Task, UnstableCrystal, refuse_unless_plain_bulk
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Number, Section
 from aiida_dfpt_krylov.structures.structure import Structure
-from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
 ANHARMONIC_PREFIX = "third_"
 """Starts the names of the responses that only the third order needs."""
@@ -97,19 +95,8 @@ class ConductivityTask(Task[ScatteringSteps]):
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         route = self.builds_on.own(job)
         subject = "task conductivity" if job.task == self.name else "raman.linewidth_per_cm: computed"
-        unsupported = {
-            "model.hubbard_u_ev": job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements),
-            "model.dispersion": job.model.get("dispersion"),
-            "supercell": prod(job.supercell) > 1,
-            "phonons.qpoints": route and route.qpoints,
-        }
-        if named := [name for name, is_given in unsupported.items() if is_given]:
-            raise InputError(f"{subject} does not work with {named[0]}; remove it")
-        if job.model.get("two_dimensional") or structure.is_sheet or vacuum_axes(structure).any():
-            raise InputError(
-                f"{subject} is for bulk crystals; it does not work for a sheet "
-                "(model.two_dimensional), nor for any other cell with vacuum"
-            )
+        unsupported = {"model.dispersion": job.model.get("dispersion"), "phonons.qpoints": route and route.qpoints}
+        refuse_unless_plain_bulk(subject, job, structure, unsupported)
         return self.builds_on.choose(job, structure, protocol) | {self.name: self.own(job) or Conductivity.parse({})}
 
     def mesh_use(self, chosen: Mapping[str, Any]) -> MeshUse:

@@ -18,11 +18,10 @@ from aiida_dfpt_krylov.job.steps.coupling import FermiSums
 from aiida_dfpt_krylov.job.steps.qmesh import Grid
 from aiida_dfpt_krylov.job.tasks.phonons import PhononsTask, PhononSteps, interpolation_of, unfolds_by_symmetry
 from aiida_dfpt_krylov.job.tasks.step import Step
-from aiida_dfpt_krylov.job.tasks.task import Run, Task
+from aiida_dfpt_krylov.job.tasks.task import Run, Task, refuse_unless_plain_bulk
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Number, Section
 from aiida_dfpt_krylov.structures.structure import Structure
-from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
 _MAGNETIC_MUB_PER_ATOM = 0.01
 _NO_SUPERCONDUCTOR = dict.fromkeys(("tc_allen_dynes_k", "tc_eliashberg_k", "superconducting_gap_mev"))
@@ -60,18 +59,10 @@ class ElectronPhononTask(Task[CouplingSteps]):
     def choose(self, job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
         route = self.builds_on.own(job)
         unsupported = {
-            "model.hubbard_u_ev": job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements),
             "model.smearing: none": job.model.get("smearing") == "none" or job.model.get("temperature_ha") == 0,
-            "supercell": prod(job.supercell) > 1,
             "phonons.supercell": route and route.supercell,
         }
-        if named := [name for name, is_given in unsupported.items() if is_given]:
-            raise InputError(f"task electron_phonon does not work with {named[0]}; remove it")
-        if job.model.get("two_dimensional") or structure.is_sheet or vacuum_axes(structure).any():
-            raise InputError(
-                "task electron_phonon is for bulk metals; it does not work for a sheet (model.two_dimensional), nor "
-                "for any other cell with vacuum"
-            )
+        refuse_unless_plain_bulk("task electron_phonon", job, structure, unsupported)
         if job.screening and "metals" in job.screening.skip:
             raise InputError("task electron_phonon is for metals; remove `metals` from screening.skip")
         return self.builds_on.choose(job, structure, protocol) | {self.name: self.own(job) or {}}

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from typing import Any, ClassVar, Generic, TypeVar
 
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -22,6 +23,7 @@ from aiida_dfpt_krylov.job.tasks.step import Outcomes, Pending, Step
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Section
 from aiida_dfpt_krylov.structures.structure import Structure
+from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
 Held = TypeVar("Held")
 """Whatever a task's plan hands to its analysis: its steps, and the runs of other tasks."""
@@ -33,6 +35,19 @@ _KEPT_ANALYSES = 8
 
 class UnstableCrystal(InputError):
     """A plan needs real frequencies. A screening that skips unstable crystals takes this for no failure."""
+
+
+def refuse_unless_plain_bulk(subject: str, job: Job, structure: Structure, unsupported: Mapping[str, Any]) -> None:
+    """Raises InputError for a Hubbard U, a supercell or vacuum, and for those `unsupported` settings that are given."""
+    hubbard = job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements)
+    settings = {"model.hubbard_u_ev": hubbard, "supercell": prod(job.supercell) > 1, **unsupported}
+    if named := [name for name, is_given in settings.items() if is_given]:
+        raise InputError(f"{subject} does not work with {named[0]}; remove it")
+    if job.model.get("two_dimensional") or structure.is_sheet or vacuum_axes(structure).any():
+        raise InputError(
+            f"{subject} is for bulk crystals; it does not work for a sheet (model.two_dimensional), nor for any other "
+            "cell with vacuum"
+        )
 
 
 class Task(ABC, Generic[Held]):
