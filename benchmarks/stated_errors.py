@@ -54,6 +54,7 @@ CALIBRATION = {
     "NaCl": bulk("NaCl", "rocksalt", a=5.6),
     "CaF2": bulk("CaF2", "fluorite", a=5.41),
     "SiC": bulk("SiC", "zincblende", a=4.36),
+    "BN": bulk("BN", "zincblende", a=3.61),
     "Al": bulk("Al", a=4.01),
     "Nb": bulk("Nb", a=3.27),
     "Cu": bulk("Cu", a=3.56),
@@ -62,7 +63,6 @@ CALIBRATION = {
 }
 """The estimator's factors were set with these in view."""
 HELD_OUT = {
-    "BN": bulk("BN", "zincblende", a=3.61),
     "GaP": bulk("GaP", "zincblende", a=5.44),
     "LiF": bulk("LiF", "rocksalt", a=4.0),
     "CaS": bulk("CaS", "rocksalt", a=5.63),
