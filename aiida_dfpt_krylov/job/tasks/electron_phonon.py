@@ -62,7 +62,7 @@ class ElectronPhononTask(Task[CouplingSteps]):
             "model.smearing: none": job.model.get("smearing") == "none" or job.model.get("temperature_ha") == 0,
             "phonons.supercell": route and route.supercell,
         }
-        refuse_unless_plain_bulk("task electron_phonon", job, structure, unsupported)
+        refuse_unless_plain_bulk("task electron_phonon", job, structure, unsupported, "metals")
         if job.screening and "metals" in job.screening.skip:
             raise InputError("task electron_phonon is for metals; remove `metals` from screening.skip")
         return self.builds_on.choose(job, structure, protocol) | {self.name: self.own(job) or {}}

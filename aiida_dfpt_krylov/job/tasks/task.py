@@ -37,7 +37,9 @@ class UnstableCrystal(InputError):
     """A plan needs real frequencies. A screening that skips unstable crystals takes this for no failure."""
 
 
-def refuse_unless_plain_bulk(subject: str, job: Job, structure: Structure, unsupported: Mapping[str, Any]) -> None:
+def refuse_unless_plain_bulk(
+    subject: str, job: Job, structure: Structure, unsupported: Mapping[str, Any], solids: str = "crystals"
+) -> None:
     """Raises InputError for a Hubbard U, a supercell or vacuum, and for those `unsupported` settings that are given."""
     hubbard = job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements)
     settings = {"model.hubbard_u_ev": hubbard, "supercell": prod(job.supercell) > 1, **unsupported}
@@ -45,7 +47,7 @@ def refuse_unless_plain_bulk(subject: str, job: Job, structure: Structure, unsup
         raise InputError(f"{subject} does not work with {named[0]}; remove it")
     if job.model.get("two_dimensional") or structure.is_sheet or vacuum_axes(structure).any():
         raise InputError(
-            f"{subject} is for bulk crystals; it does not work for a sheet (model.two_dimensional), nor for any other "
+            f"{subject} is for bulk {solids}; it does not work for a sheet (model.two_dimensional), nor for any other "
             "cell with vacuum"
         )
 
