@@ -15,8 +15,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.tasks.phonons import BANDS
 from aiida_dfpt_krylov.reports.conditions import Keys, listed
 from aiida_dfpt_krylov.reports.density import final_atoms
-from aiida_dfpt_krylov.reports.exports import anharmonic_model, as_phonopy_params, the_one_with
-from aiida_dfpt_krylov.reports.files import read_named_arrays
+from aiida_dfpt_krylov.reports.exports import anharmonic_model, as_phonopy_params, the_one_with_arrays
 from aiida_dfpt_krylov.reports.runs import Run
 from aiida_dfpt_krylov.reports.selection import find_runs
 
@@ -94,12 +93,8 @@ def to_pymatgen_phonon_dos(source: Source) -> "PhononDos":
 
 
 def _phonon_arrays(source: Source, names: list[str]) -> tuple[Run, dict[str, np.ndarray]]:
-    def keys(run: Run) -> dict[str, str]:
-        return run.nodes["output_arrays"].array_keys(names) if "output_arrays" in run.nodes else {}
-
     way_out = "task phonons gives them with a qmesh or a supercell"
-    run = the_one_with(_runs(source), lambda run: keys(run).keys() == set(names), "phonon bands", way_out)
-    return run, read_named_arrays({run: keys(run)})[run]
+    return the_one_with_arrays(_runs(source), names, "phonon bands", way_out)
 
 
 def _runs(source: Source) -> list[Run]:

@@ -51,11 +51,8 @@ def as_phonopy_params(runs: Sequence[Run]) -> str:
 
 
 def anharmonic_model(runs: Sequence[Run]) -> AnharmonicModel:
-    def keys(run: Run) -> dict[str, str]:
-        return run.nodes["output_arrays"].array_keys([CONSTANTS]) if "output_arrays" in run.nodes else {}
-
-    run = the_one_with(runs, lambda run: bool(keys(run)), "third-order force constants", "task conductivity gives them")
-    atoms, constants = final_atoms(run), read_named_arrays({run: keys(run)})[run][CONSTANTS]
+    run, arrays = the_one_with_arrays(runs, [CONSTANTS], "third-order force constants", "task conductivity gives them")
+    atoms, constants = final_atoms(run), arrays[CONSTANTS]
     where = atoms.cell.array, atoms.get_scaled_positions(wrap=False)
     return stored_model(as_phonopy_params([run]), *where, run.results, constants)
 
@@ -80,3 +77,15 @@ def the_one_with(runs: Sequence[Run], has_it: Callable[[Run], bool], what: str, 
             f"give the pk of one run, such as {candidates[-1].pk}"
         )
     return candidates[0]
+
+
+def the_one_with_arrays(
+    runs: Sequence[Run], names: list[str], what: str, way_out: str
+) -> tuple[Run, dict[str, np.ndarray]]:
+    """`the_one_with` all of these arrays, and those."""
+
+    def keys(run: Run) -> dict[str, str]:
+        return run.nodes["output_arrays"].array_keys(names) if "output_arrays" in run.nodes else {}
+
+    run = the_one_with(runs, lambda run: keys(run).keys() == set(names), what, way_out)
+    return run, read_named_arrays({run: keys(run)})[run]

@@ -132,6 +132,11 @@ class Structure(Section):
             np.allclose(getattr(self, name), getattr(other, name), rtol=0, atol=1e-11) for name in numbers
         )
 
+    @property
+    def atom_spacing_bohr(self) -> float:
+        """The cube root of the volume of one atom."""
+        return float(np.cbrt(abs(np.linalg.det(self.cell_bohr)) / len(self.symbols)))
+
     def without_masses(self) -> "Structure":
         """As the electrons see it: neither isotopes nor oxidation states lower its symmetry."""
         return self.model_copy(update={"masses_amu": [1.0] * len(self.symbols), "oxidation_states": None})

@@ -5,7 +5,6 @@ atom b of cell R along j, and atom c of cell R' along k.
 """
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ..basis.kpoints import Mesh, centred
 from ..basis.symmetry import Symmetry
@@ -70,6 +69,8 @@ class Supercell:
         The rule gives each atom's own block. What then remains of the violation is taken from the other blocks in
         proportion to their sizes, so that the far ones stay as small as they are.
         """
+        from scipy.sparse.linalg import LinearOperator, cg  # Every step imports this module, and few need these.
+
         constants, atoms = constants.copy(), np.arange(constants.shape[2])
         own = np.zeros_like(constants[:1, :1])
         own[0, 0, atoms, atoms, atoms] = _drift(constants)[0, atoms, atoms]

@@ -66,8 +66,11 @@ class BandLoops:
         block, weight = KpointHamiltonian(system, waves, responses.dtype), weight * system.capacity
         legs = [self._leg(k, q, spin, block) for q in team.shelf.each(range(len(responses.qpoints)))]
         fractions, qpoints = self.filling.occupations(spin, energies), responses.qpoints
-        for q in team.mine(len(legs) if len(orbitals) else 0):
-            self.on_one_atom[q] += weight * self._with_moved_projectors(k, q, spin, legs[q], fractions, block)
+        if len(orbitals):
+            left = system.nonlocal_.couple(_twice_moving(orbitals, block.projectors, waves), SpinChannel(spin)).conj()
+            for q in team.mine(len(legs)):
+                targets = responses.orbitals(responses.shifted[k, q], spin)[1]
+                self.on_one_atom[q] += weight * self._with_moved_projectors(left, energies, fractions, legs[q], targets)
         for q, other, count in team.shelf.each(self._pairs(k)[team.rank :: team.size]):
             ket, bra, between = legs[q], legs[other], int(responses.qmesh.places(qpoints[other] - qpoints[q]))
             middle = responses.elements(responses.shifted[k, q], between, spin)
@@ -135,19 +138,17 @@ class BandLoops:
         return -np.tensordot(products, middle, ((0, 2), (2, 0))).swapaxes(1, 2)
 
     def _with_moved_projectors(
-        self, k: int, q: int, spin: int, leg: _Leg, fractions: np.ndarray, block: KpointHamiltonian
+        self, left: np.ndarray, energies: np.ndarray, fractions: np.ndarray, leg: _Leg, targets: np.ndarray
     ) -> np.ndarray:
-        """The response of the density matrix, times the second derivatives of the nonlocal potential."""
-        term, responses = self.system.nonlocal_, self.responses
-        (_, orbitals, energies), targets = (
-            responses.orbitals(k, spin),
-            responses.orbitals(responses.shifted[k, q], spin),
-        )
+        """The response of the density matrix, times the second derivatives of the nonlocal potential.
+
+        `left` is the conjugate of D times `_twice_moving` of the orbitals at k, and `targets` are those at k + q.
+        """
+        term, dtype = self.system.nonlocal_, self.responses.dtype
         among = self.filling.divided_differences(energies, leg.energies)[:, None] * leg.elements
-        rows = (2 * fractions[:, None, None] * leg.outgoing + among @ targets[1]).astype(responses.dtype)
-        left = _twice_moving(orbitals, block.projectors, block.waves)
-        right = _twice_moving(rows.reshape(-1, len(leg.waves)), term.projectors(leg.waves, responses.dtype), leg.waves)
-        left, right = term.couple(left, SpinChannel(spin)).conj(), right.reshape(4, 4, *rows.shape[:2], -1)
+        rows = (2 * fractions[:, None, None] * leg.outgoing + among @ targets).astype(dtype)
+        right = _twice_moving(rows.reshape(-1, len(leg.waves)), term.projectors(leg.waves, dtype), leg.waves)
+        right = right.reshape(4, 4, *rows.shape[:2], -1)
         crossed = np.einsum("jnp,knap->pajk", left[0, 1:], right[0, 1:])
         total = crossed + crossed.swapaxes(2, 3) + np.einsum("jknp,nap->pajk", left[1:, 1:], right[0, 0])
         return term.by_atom(total + np.einsum("np,jknap->pajk", left[0, 0], right[1:, 1:])).swapaxes(0, 1)

@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.fields import fast_size, smallest_grid
+from aiida_dfpt_krylov.engine.basis.kpoints import Mesh
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
@@ -50,3 +51,10 @@ def checked_system(request: Request, team: Team) -> System:
     fewest = -(-prod(request.final_kpoints()) // 48)
     plan_memory(request, footprint(request, crystal, tuple(request.basis.fft_size or least), (fewest, 0), 8))
     return final_system(request, team)
+
+
+def refuse_broken_symmetry(
+    name: str, mesh: Mesh, system: System, way_out: str = "give equivalent axes one size"
+) -> None:
+    if len(mesh.compatible(system.symmetry)) < len(system.symmetry):
+        raise InputError(f"{name} {list(mesh.sizes)} breaks the crystal's symmetry; {way_out}")

@@ -120,6 +120,16 @@ class Session:
         if limit and not final and self.team.broadcast(elapsed + max(step_time, next_seconds) > limit):
             raise Stop(Status.out_of_time, f"Stopped at a checkpoint, as another step would overrun {limit:g} s.")
 
+    def record_work(self, line: str, left: float, checkpoint: storage.Stored, applications: int | None = None) -> None:
+        """A piece of a step that has no residual. Restarts judge progress by a falling one, so the share of the work
+        that is `left` stands in for it. `applications` counts those of H in this attempt."""
+        row = {"residual": left}
+        if applications is not None:
+            row["hamiltonian_applications"] = int(applications + self.earlier.get("hamiltonian_applications", 0))
+        self.results |= row
+        self.say(line)
+        self.record({"iteration": len(self.history) + 1, **row}, checkpoint, final=not left)
+
     def _say_time_left(self, now: float) -> None:
         """Extrapolate how fast the residual has fallen lately. A relaxation is many solves, so it has no such rate."""
         is_one_solve = "relaxation_step" not in self.history[-1] and not (

@@ -14,11 +14,6 @@ from aiida_dfpt_krylov.structures.symmetry import rotations
 _CHECK_SHARE = 0.6
 
 
-def atom_spacing(structure: Structure) -> float:
-    """The cube root of the volume of one atom, in bohr."""
-    return float(np.cbrt(abs(np.linalg.det(structure.cell_bohr)) / len(structure.symbols)))
-
-
 def third_order_mesh(structure: Structure, spacings: float, kpoints: Sequence[int] | None) -> CentredMesh:
     """The smallest supercell with this range. With `kpoints` it must divide those, even if it then falls short."""
     return _third_order_mesh(structure.without_masses().model_dump_json(), spacings, kpoints and tuple(kpoints))
@@ -27,7 +22,7 @@ def third_order_mesh(structure: Structure, spacings: float, kpoints: Sequence[in
 @lru_cache(maxsize=64)  # The plan is made again after every step.
 def _third_order_mesh(structure_json: str, spacings: float, kpoints: tuple[int, ...] | None) -> CentredMesh:
     structure = Structure.model_validate_json(structure_json)
-    cell, turns, reach = structure.cell_bohr, rotations(structure), spacings * atom_spacing(structure)
+    cell, turns, reach = structure.cell_bohr, rotations(structure), spacings * structure.atom_spacing_bohr
     if not kpoints:
         mesh = smallest_mesh(cell, turns, [True] * 3, reach, np.zeros((1, 3)))
         assert mesh is not None
@@ -41,7 +36,7 @@ def _third_order_mesh(structure_json: str, spacings: float, kpoints: tuple[int, 
 
 def boltzmann_mesh(structure: Structure, spacings: float) -> tuple[int, ...]:
     """The smallest with this range."""
-    return _boltzmann_mesh(structure.without_masses().model_dump_json(), spacings * atom_spacing(structure))
+    return _boltzmann_mesh(structure.without_masses().model_dump_json(), spacings * structure.atom_spacing_bohr)
 
 
 def check_mesh(structure: Structure, sizes: Sequence[int]) -> tuple[int, ...]:

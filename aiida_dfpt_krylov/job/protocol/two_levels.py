@@ -29,7 +29,7 @@ def k_meshes(
     else:
         dense = max(dense, protocol["metal_window_range_angstrom"] / ANGSTROM_PER_BOHR)
     # What the window leaves out decays with the spread of the bonds, which goes with the atoms' spacing, not the gap.
-    spacing = min(np.cbrt(abs(np.linalg.det(structure.cell_bohr)) / len(structure.symbols)), _WIDEST_SPACING_BOHR)
+    spacing = min(structure.atom_spacing_bohr, _WIDEST_SPACING_BOHR)
     least = min(dense, spacing * protocol[f"{'insulator' if direct_gap_ha else 'metal'}_sternheimer_spacings"])
     stored = structure.model_dump_json()
     # A metal's dense mesh stays on Gamma, so that it sees bands that cross at a special point.

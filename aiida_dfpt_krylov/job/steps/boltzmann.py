@@ -1,6 +1,6 @@
 """The step `boltzmann`: the phonons' lifetimes and the thermal conductivity, or the widths of the modes at Gamma."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import prod
 from typing import Annotated, Any, Literal
 
@@ -17,7 +17,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution import storage
 from aiida_dfpt_krylov.job.execution.anharmonic_cost import BoltzmannSizes
-from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.checks import checked_system, refuse_broken_symmetry
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.identity import Identity
 from aiida_dfpt_krylov.job.execution.kind import StepKind
@@ -64,11 +64,7 @@ class BoltzmannStep(StepKind):
     needs_responses = True
 
     def check(self, request: Request, system: System) -> None:
-        sizes = self.own(request).qmesh
-        if len(Mesh(sizes).compatible(system.symmetry)) < len(system.symmetry):
-            raise InputError(
-                f"conductivity.qmesh {list(sizes)} breaks the crystal's symmetry; give equivalent axes one size"
-            )
+        refuse_broken_symmetry("conductivity.qmesh", Mesh(self.own(request).qmesh), system)
         self._sizes(request, system).refuse_too_large()
 
     def footprint(self, request: Request, system: System) -> Footprint:
@@ -176,18 +172,14 @@ class _Work:
     ) -> dict[str, np.ndarray]:
         team, group = self.session.team, f"done.{name}"
         arrays: dict[str, Any] = storage.unpack_group(group, self._stored)
-        while (done := _length(list(arrays.values()))) < len(items):
-            mine = np.array_split(items[done : done + at_once * team.size], team.size)[team.rank]
+        done = len(next(iter(arrays.values()), ()))
+        while done < len(items):
+            batch = items[done : done + at_once * team.size]
+            mine, done = np.array_split(batch, team.size)[team.rank], done + len(batch)
             parts = [part for part in (arrays, *team.gather(solve(mine) if len(mine) else {})) if part]
             arrays = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
             self._stored |= storage.pack_group(group, arrays)
-            self.session.say(f"{name}: {(done := _length(list(arrays.values())))} of {len(items)}")
-            # Restarts judge progress by a falling residual, so the share of the work that is left stands in for one.
-            left = self.session.results["residual"] = 1 - (self._done + done) / self._count
-            self.session.record({"iteration": len(self.session.history) + 1, "residual": left}, self._stored, not left)
+            left = 1 - (self._done + done) / self._count
+            self.session.record_work(f"{name}: {done} of {len(items)}", left, self._stored)
         self._done += len(items)
         return arrays
-
-
-def _length(arrays: Sequence[np.ndarray]) -> int:
-    return len(arrays[0]) if arrays else 0

@@ -18,7 +18,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution import storage
-from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.checks import checked_system, refuse_broken_symmetry
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.coupling_cost import CouplingSizes
 from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
@@ -66,11 +66,7 @@ class CouplingStep(StepKind):
             )
 
     def check(self, request: Request, system: System) -> None:
-        sizes = self.own(request).kpoints
-        if len(Mesh(sizes).compatible(system.symmetry)) < len(system.symmetry):
-            raise InputError(
-                f"electron_phonon.kpoints {list(sizes)} breaks the crystal's symmetry; give equivalent axes one size"
-            )
+        refuse_broken_symmetry("electron_phonon.kpoints", Mesh(self.own(request).kpoints), system)
         refuse_other_moving_terms(system)
         super().check(request, system)
 
@@ -224,10 +220,4 @@ class _Progress:
         self._record(f"coupling at {done} of {total} q", (1 - done / total) / 2)
 
     def _record(self, line: str, left: float) -> None:
-        """Restarts judge progress by a falling residual, so the share of the work that is left stands in for one."""
-        session = self.session
-        applications = int(self.applications + session.earlier.get("hamiltonian_applications", 0))
-        session.results |= {"residual": left, "hamiltonian_applications": applications}
-        session.say(line)
-        row = {"iteration": len(session.history) + 1, "residual": left, "hamiltonian_applications": applications}
-        session.record(row, self._stored if left else {}, final=not left)
+        self.session.record_work(line, left, self._stored if left else {}, self.applications)

@@ -20,7 +20,7 @@ from aiida_dfpt_krylov.engine.response.problem import OuterStep, response_size
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.units import ELECTRON_MASSES_PER_AMU, THZ_PER_HARTREE
 from aiida_dfpt_krylov.job.execution import storage
-from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.checks import checked_system, refuse_broken_symmetry
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
 from aiida_dfpt_krylov.job.execution.identity import Identity, as_stored
@@ -105,10 +105,7 @@ class QmeshStep(StepKind):
 
     def check(self, request: Request, system: System) -> None:
         for mesh in filter(None, self.own(request).meshes()):
-            if len(mesh.compatible(system.symmetry)) < len(system.symmetry):
-                raise InputError(
-                    f"the k mesh {list(mesh.sizes)} breaks the crystal's symmetry; set response.two_level to false"
-                )
+            refuse_broken_symmetry("the k mesh", mesh, system, "set response.two_level to false")
         super().check(request, system)
 
     def footprint(self, request: Request, system: System) -> Footprint:

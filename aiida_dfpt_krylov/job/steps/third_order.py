@@ -18,7 +18,7 @@ from aiida_dfpt_krylov.engine.response.screened import StoredPotentials
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.anharmonic_cost import ThirdOrderSizes
-from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.checks import checked_system, refuse_broken_symmetry
 from aiida_dfpt_krylov.job.execution.cost import Cost
 from aiida_dfpt_krylov.job.execution.ground_state import load_ground_state
 from aiida_dfpt_krylov.job.execution.kind import StepKind
@@ -56,11 +56,8 @@ class ThirdOrderStep(StepKind):
     def check(self, request: Request, system: System) -> None:
         own = self.own(request)
         qmesh, mesh = own.qmesh.mesh, own.kpoints.mesh if own.kpoints else system.mesh
-        for name, one in (("conductivity.supercell", qmesh), ("the k mesh", mesh)):
-            if len(one.compatible(system.symmetry)) < len(system.symmetry):
-                raise InputError(
-                    f"{name} {list(one.sizes)} breaks the crystal's symmetry; give equivalent axes one size"
-                )
+        refuse_broken_symmetry("conductivity.supercell", qmesh, system)
+        refuse_broken_symmetry("the k mesh", mesh, system)
         shifted = mesh.points()[0] + qmesh.points()
         if not is_integer(mesh.points()[mesh.places(shifted)] - shifted, 1e-6).all():
             raise InputError(
@@ -93,13 +90,9 @@ class ThirdOrderStep(StepKind):
         total, done = (stored["total"], len(session.history)) if stored and resumed else (np.zeros(()), 0)
         if done < (count := len(sampled.kpoints)):
             responses = self._responses(session, state, potentials)
-            applications = int(responses.applications + session.earlier.get("hamiltonian_applications", 0))
             for number, part in enumerate(partial_sums(responses, done), done + 1):
-                # Restarts judge progress by a falling residual, so the share of the work that is left stands in.
-                total, row = total + part, {"residual": 1 - number / count, "hamiltonian_applications": applications}
-                session.results |= row
-                session.say(f"third order at {number} of {count} k-points")
-                session.record({"iteration": number} | row, {"total": total}, final=number == count)
+                total, line = total + part, f"third order at {number} of {count} k-points"
+                session.record_work(line, 1 - number / count, {"total": total}, responses.applications)
         supercell = Supercell(own.qmesh.mesh)
         session.arrays[CONSTANTS], violation = supercell.with_sum_rule(supercell.symmetrized(total, system.symmetry))
         if np.abs(session.arrays[CONSTANTS]).max() < _ROUND_OFF:
