@@ -134,6 +134,12 @@ class Model(Section):
         description="Dudarev's effective U on the pseudopotential's own orbitals, which are not orthogonalised. For "
         "each element one value, or a list with one for each of its atoms in the input cell. Needs UPF files.",
     )
+    spin_orbit: bool = Field(
+        False,
+        exclude_if=lambda chosen: not chosen,
+        description="Spin-orbit coupling, for a crystal without magnetic moments. Needs fully relativistic "
+        "pseudopotentials.",
+    )
 
     def radial_cutoff_of(self, element: str) -> float | None:
         radii = self.radial_cutoff_bohr
