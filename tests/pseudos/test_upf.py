@@ -93,7 +93,6 @@ def test_functional_is_recognised(load, version, words, functional):
     [
         ({"pseudo_type": "US"}, "ultrasoft"),
         ({"pseudo_type": "PAW", "is_ultrasoft": "T"}, "PAW"),
-        ({"has_so": "T"}, "spin-orbit"),
         ({"pseudo_type": "1/r"}, "Coulomb"),
         ({"z_valence": "3.0"}, "charge of 3"),
         ({"mesh_size": 1201}, "1200 values where 1201"),
@@ -103,6 +102,27 @@ def test_functional_is_recognised(load, version, words, functional):
 def test_refusals_name_the_cause(load, version, header, cause):
     with pytest.raises(InputError, match=cause):
         load(upf_text(version=version, **header))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_fully_relativistic_file_splits_into_a_scalar_part_and_one_with_l_dot_s(load, version):
+    scalar, relativistic = load(upf_text(version=version)), load(upf_text(version=version, spin_orbit=0.3))
+    assert relativistic.has_spin_orbit and not scalar.has_spin_orbit
+
+    def p_kernel(pseudo, matrix):
+        rows = pseudo.projectors(np.linspace(0, 4, 9))[-len(matrix) :]
+        return rows.T @ matrix @ rows
+
+    plain, channel = p_kernel(scalar, scalar.channels[1].coupling), relativistic.channels[1]
+    assert p_kernel(relativistic, channel.coupling) == pytest.approx(plain, abs=1e-10)
+    assert p_kernel(relativistic, channel.spin_orbit) == pytest.approx(0.3 * plain, abs=1e-10)
+
+
+def test_a_relativistic_file_with_a_wrong_j_or_none_is_damaged(load):
+    with pytest.raises(InputError, match="j is not l"):
+        load(upf_text(spin_orbit=0.1).replace('jjj="1.5"', 'jjj="2.5"'))
+    with pytest.raises(InputError, match="no PP_RELBETA.1"):
+        load(upf_text(has_so="T"))
 
 
 def with_section(text, tag, change):

@@ -43,12 +43,14 @@ def upf_text(
     logarithmic=False,
     orbitals=(),
     tail_noise=0.0,
+    spin_orbit=None,
     **header,
 ):
     """The text of the file. `header` replaces attributes of the version 2 header; version 1 uses those it has.
 
     `orbitals` are (l, occupation, radius) of shells r^l exp(-r^2 / 2 radius^2), which are written unnormalised.
     `tail_noise` is added to the local potential beyond 6.5 bohr.
+    `spin_orbit` makes the file fully relativistic: each coupling is multiplied by 1 + `spin_orbit` L.S.
     """
     gth = load_pseudopotential(element, name)
     if logarithmic:
@@ -58,13 +60,15 @@ def upf_text(
         r, jacobian = 0.01 * np.arange(1200), np.full(1200, 0.01)
     projectors = gth_projectors(gth, r)
     coupling = 2 * block_diag(*(channel.coupling for channel in gth.channels)) if projectors else np.zeros((0, 0))
+    if spin_orbit is not None:
+        projectors, coupling, totals = _split_by_j(projectors, coupling, spin_orbit)
     reach = int(np.searchsorted(r, 6.0))
     header = {
         "element": element,
         "pseudo_type": "NC",
         "is_ultrasoft": "F",
         "is_paw": "F",
-        "has_so": "F",
+        "has_so": "F" if spin_orbit is None else "T",
         "core_correction": "T" if core_charge else "F",
         "functional": {"lda": "SLA PW NOGX NOGC", "pbe": "SLA PW PBX PBC"}[gth.functional],
         "z_valence": f"{gth.valence:.2f}",
@@ -83,13 +87,21 @@ def upf_text(
         _section("PP_PSWFC", _orbitals(r, orbitals, version)),
         _section("PP_RHOATOM", _columns(4 * np.pi * r**2 * gaussian_density(gth.valence, ATOM_RADIUS, r))),
     ]
-    if version == 2:
-        return '<UPF version="2.0.1">\n' + "".join(parts) + "</UPF>\n"
-    if header["has_so"] == "T":
-        parts.append(
-            _section("PP_ADDINFO", "".join(f"{ell} {ell + 0.5}\n" for ell, _ in projectors) + "-8 100 14 0.01\n")
-        )
-    return "".join(parts)
+    if spin_orbit is not None and version == 2:
+        lines = [f'<PP_RELBETA.{n} lll="{ell}" jjj="{j}"/>\n' for n, (ell, j) in enumerate(totals, 1)]
+        parts.append(_section("PP_SPIN_ORB", "".join(lines)))
+    elif spin_orbit is not None:
+        parts.append(_section("PP_ADDINFO", "".join(f"{ell} {j}\n" for ell, j in totals) + "-8 100 14 0.01\n"))
+    return '<UPF version="2.0.1">\n' + "".join(parts) + "</UPF>\n" if version == 2 else "".join(parts)
+
+
+def _split_by_j(projectors, coupling, strength):
+    """Each projector once for each j, their coupling, and their (l, j)."""
+    split = [(n, ell, j) for n, (ell, _) in enumerate(projectors) for j in (ell - 0.5, ell + 0.5) if j > 0]
+    rows, ell, j = map(np.array, zip(*split, strict=True))
+    l_dot_s = (j * (j + 1) - ell * (ell + 1) - 0.75) / 2
+    coupling = coupling[np.ix_(rows, rows)] * (j[:, None] == j) * (1 + strength * l_dot_s)
+    return [projectors[n] for n in rows], coupling, [one[1:] for one in split]
 
 
 def write_upf(path, element="Si", name="GTH-PADE", **options):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,8 @@ class Channel:
 
     angular_momentum: int
     coupling: np.ndarray
+    spin_orbit: np.ndarray | None = field(default=None, kw_only=True)
+    """In a fully relativistic potential, the same matrix for the part that L.S multiplies."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,10 @@ class Pseudopotential(ABC):
     channels: tuple[Channel, ...]
     orbitals: tuple[AtomicOrbital, ...] = ()
     """From the innermost outwards; empty if the pseudopotential does not come with them."""
+
+    @property
+    def has_spin_orbit(self) -> bool:
+        return any(channel.spin_orbit is not None for channel in self.channels)
 
     @abstractmethod
     def local(self, q: np.ndarray) -> np.ndarray:

@@ -45,10 +45,7 @@ class Upf(Pseudopotential):
         self.orbitals = tuple(orbital(*shell) for shell in data.orbitals)
 
         momenta = np.array(data.angular_momenta, dtype=int)
-        self.channels = tuple(
-            Channel(ell, data.coupling[np.ix_(momenta == ell, momenta == ell)])
-            for ell in sorted(set(data.angular_momenta))
-        )
+        self.channels = tuple(_channel(data, ell) for ell in sorted(set(data.angular_momenta)))
         order, reach = np.argsort(momenta, kind="stable"), slice(data.r_times_projectors.shape[1])
         weighted = 4 * np.pi * simpson_weights(data.jacobian[reach]) * data.r[reach] * data.r_times_projectors[order]
         self._projectors = BesselTransform(data.r[reach], weighted, sorted(data.angular_momenta))
@@ -65,6 +62,16 @@ class Upf(Pseudopotential):
 
     def valence_density(self, q: np.ndarray) -> np.ndarray | None:
         return None if self._atom is None else self._atom(q)[0]
+
+
+def _channel(data: RadialData, ell: int) -> Channel:
+    """The projector onto j = l + 1/2 or l - 1/2 is (j + 1/2 + 2 L.S) / (2 l + 1) or (j + 1/2 - 2 L.S) / (2 l + 1)."""
+    own = np.equal(data.angular_momenta, ell)
+    coupling = data.coupling[np.ix_(own, own)]
+    if data.total_momenta is None:
+        return Channel(ell, coupling)
+    j, per_state = np.array(data.total_momenta)[own], coupling / (2 * ell + 1)
+    return Channel(ell, (j + 0.5) * per_state, spin_orbit=4 * (j - ell) * per_state)
 
 
 def _mesh_within(data: RadialData, radius: float) -> tuple[slice, np.ndarray, np.ndarray]:

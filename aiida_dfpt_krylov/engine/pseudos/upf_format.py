@@ -22,6 +22,9 @@ FUNCTIONALS = {
     "pbesol": ("PBESOL", "SLA PW PSX PSC"),
 }
 
+Shell = tuple[str, int, float, np.ndarray]
+"""A shell of the pseudo-atom: its label, angular momentum and occupation, and r times its orbital."""
+
 
 @dataclass(frozen=True, eq=False)
 class RadialData:
@@ -40,8 +43,9 @@ class RadialData:
     core: np.ndarray | None
     shell_density: np.ndarray
     """4 pi r^2 times the pseudo-atom's density."""
-    orbitals: tuple[tuple[str, int, float, np.ndarray], ...] = ()
-    """For each shell of the pseudo-atom: its label, angular momentum and occupation, and r times its orbital."""
+    orbitals: tuple[Shell, ...] = ()
+    total_momenta: list[float] | None = None
+    """j of each projector, in a fully relativistic file."""
 
 
 class _Damaged(Exception):
@@ -71,7 +75,7 @@ def parse_upf(name: str, content: bytes) -> RadialData:
         raise InputError(f"The UPF file '{name}' is truncated or damaged: {damage}. Get a fresh copy.") from None
     except _Unsupported as kind:
         raise InputError(
-            f"'{name}' is {kind}, which is not supported. Use a scalar-relativistic norm-conserving "
+            f"'{name}' is {kind}, which is not supported. Use a norm-conserving "
             "pseudopotential, from PseudoDojo or SG15 for example."
         ) from None
 
@@ -108,6 +112,7 @@ def _read(text: str) -> RadialData:
     for row, function in zip(projectors, functions, strict=True):
         row[: len(function)] = function
     _check_projectors(projectors**2 @ jacobian[: projectors.shape[1]], coupling, header.get("GENERATED", ""))
+    is_relativistic, orbitals = _logical(header.get("HAS_SO", "F")), _orbitals(text, size, version_2)
     return RadialData(
         element=header["ELEMENT"].capitalize(),
         valence=valence,
@@ -120,8 +125,37 @@ def _read(text: str) -> RadialData:
         coupling=(coupling + coupling.T) / 4,
         core=on_mesh("PP_NLCC") if _logical(header["CORE_CORRECTION"]) else None,
         shell_density=on_mesh("PP_RHOATOM"),
-        orbitals=_orbitals(text, size, version_2),
+        orbitals=_averaged_over_j(orbitals) if is_relativistic else orbitals,
+        total_momenta=_total_momenta(text, momenta, coupling, version_2) if is_relativistic else None,
     )
+
+
+def _total_momenta(text: str, momenta: list[int], coupling: np.ndarray, version_2: bool) -> list[float]:
+    if version_2:
+        words = [_section(text, f"PP_RELBETA.{n + 1}").attributes.get("JJJ", "") for n in range(len(momenta))]
+    else:
+        words = [line[1] for line in _lines(_section(text, "PP_ADDINFO").body) if len(line) == 2]
+    totals = _numbers(" ".join(words), "the list of the projectors' j", len(momenta))
+    if (np.abs(totals - momenta) != 0.5).any() or (totals < 0).any():
+        raise _Damaged("a projector's j is not l + 1/2 or l - 1/2")
+    if coupling[totals[:, None] != totals].any():
+        raise _Damaged("PP_DIJ couples projectors of different j")
+    return totals.tolist()
+
+
+def _averaged_over_j(orbitals: tuple[Shell, ...]) -> tuple[Shell, ...]:
+    """A fully relativistic file lists each shell twice, and shares its electrons between the two j."""
+    shells: dict[tuple[str, int], list[Shell]] = {}
+    for shell in orbitals:
+        shells.setdefault(shell[:2], []).append(shell)
+    if any(len(twins) > 2 or not label for (label, _), twins in shells.items()):
+        return ()
+    averaged = []
+    for (label, ell), twins in shells.items():
+        fillings, functions = np.array([twin[2] for twin in twins]), np.array([twin[3] for twin in twins])
+        weights = (fillings + 1e-6) * np.sign(functions @ functions[0])
+        averaged.append((label, ell, float(fillings.sum()), weights @ functions / np.abs(weights).sum()))
+    return tuple(averaged)
 
 
 def _check_projectors(norms: np.ndarray, coupling: np.ndarray, generator: str) -> None:
@@ -137,7 +171,7 @@ def _check_projectors(norms: np.ndarray, coupling: np.ndarray, generator: str) -
         )
 
 
-def _orbitals(text: str, size: int, version_2: bool) -> tuple[tuple[str, int, float, np.ndarray], ...]:
+def _orbitals(text: str, size: int, version_2: bool) -> tuple[Shell, ...]:
     """The pseudo-atom's bound orbitals. Only a Hubbard U needs them, so a file may have none."""
     if "<PP_PSWFC" not in text:
         return ()
@@ -167,8 +201,6 @@ def _refuse_unsupported(header: dict[str, str]) -> None:
         raise _Unsupported("a PAW data set")
     if kind in ("US", "USPP") or _logical(header.get("IS_ULTRASOFT", "F")):
         raise _Unsupported("an ultrasoft pseudopotential")
-    if _logical(header.get("HAS_SO", "F")):
-        raise _Unsupported("a fully relativistic pseudopotential with spin-orbit coupling")
     if kind == "1/R" or _logical(header.get("IS_COULOMB", "F")):
         raise _Unsupported("a bare Coulomb potential")
     if kind not in ("NC", "SL"):
