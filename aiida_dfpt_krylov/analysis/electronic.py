@@ -1,4 +1,7 @@
-"""Band gaps and the density of states, from Kohn-Sham levels [spin, k-point, band] in eV."""
+"""Band gaps and the density of states, from Kohn-Sham levels [spin, k-point, band] in eV.
+
+The levels of spinors, which have two `components`, hold one electron each.
+"""
 
 from typing import Any
 
@@ -14,9 +17,11 @@ DOS_DEPTH_EV = 20.0
 """Deeper states are semicore levels, whose sharp peaks would dwarf all else."""
 
 
-def gaps(levels: np.ndarray, points: np.ndarray, weights: np.ndarray, n_electrons: float) -> dict[str, Any] | None:
+def gaps(
+    levels: np.ndarray, points: np.ndarray, weights: np.ndarray, n_electrons: float, components: int = 1
+) -> dict[str, Any] | None:
     """The results on the gap, or None for a metal. `weights` integrate over the zone, and may be zero for some k."""
-    gap = find_gap(levels, weights, n_electrons)
+    gap = find_gap(levels, weights, n_electrons, components)
     if gap is None or gap.width < SMALLEST_GAP_EV:
         return None
     pairs = list(zip(levels, gap.counts, strict=True))
@@ -34,7 +39,9 @@ def gaps(levels: np.ndarray, points: np.ndarray, weights: np.ndarray, n_electron
     }
 
 
-def density_of_states(levels: np.ndarray, cells: Tetrahedra) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def density_of_states(
+    levels: np.ndarray, cells: Tetrahedra, components: int = 1
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Energies; states per eV and cell [spin, energy]; and the electrons that would fill all levels up to each energy.
 
     The density is the mean over a bin, so that flat bands keep their weight. It ends where the highest band begins,
@@ -43,12 +50,14 @@ def density_of_states(levels: np.ndarray, cells: Tetrahedra) -> tuple[np.ndarray
     lowest, highest = max(levels.min() - 0.5, -DOS_DEPTH_EV), levels[..., -1].min()
     steps = np.arange(np.floor(lowest / DOS_STEP_EV), max(np.floor(highest / DOS_STEP_EV), 2))
     edges = (np.append(steps, steps[-1] + 1) - 0.5) * DOS_STEP_EV
-    counted = 2 / len(levels) * np.array([states_below(bands, cells, edges) for bands in levels])
+    counted = 2 / (len(levels) * components) * np.array([states_below(bands, cells, edges) for bands in levels])
     return steps * DOS_STEP_EV, np.diff(counted) / DOS_STEP_EV, (counted[:, 1:] + counted[:, :-1]).sum(axis=0) / 2
 
 
-def projected_density(levels: np.ndarray, shares: np.ndarray, cells: Tetrahedra, energies: np.ndarray) -> np.ndarray:
+def projected_density(
+    levels: np.ndarray, shares: np.ndarray, cells: Tetrahedra, energies: np.ndarray, components: int = 1
+) -> np.ndarray:
     """States per eV and cell [spin, energy, channel], in the bins of `density_of_states`."""
     edges = np.append(energies, energies[-1] + DOS_STEP_EV) - DOS_STEP_EV / 2
     counted = np.array([states_below(bands, cells, edges, own) for bands, own in zip(levels, shares, strict=True)])
-    return 2 / len(levels) * np.diff(counted).swapaxes(1, 2) / DOS_STEP_EV
+    return 2 / (len(levels) * components) * np.diff(counted).swapaxes(1, 2) / DOS_STEP_EV

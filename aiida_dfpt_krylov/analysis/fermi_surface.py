@@ -33,14 +33,21 @@ def reach(sizes: tuple[int, ...], reciprocal: np.ndarray, smearing: float | None
 
 
 def fermi_surface(
-    levels: np.ndarray, stars: np.ndarray, reciprocal: np.ndarray, n_electrons: float, smearing: float | None
+    levels: np.ndarray,
+    stars: np.ndarray,
+    reciprocal: np.ndarray,
+    n_electrons: float,
+    smearing: float | None,
+    components: int = 1,
 ) -> FermiSurface:
     """By tetrahedra, or by a Gaussian of this width. `levels` is [spin, point, band], and `stars` [i, j, k] gives the
-    point for each of the mesh."""
+    point for each of the mesh. A spinor, with two `components`, has half a weight in the density of one spin."""
     copies = np.bincount(stars.ravel(), minlength=levels.shape[1])
     if smearing:
-        filling = smeared_filling(levels, copies / stars.size, n_electrons, "gaussian", smearing)
-        return FermiSurface(filling.fermi_level, -filling.slopes(levels) * (copies > 0)[:, None] / stars.size)
+        filling = smeared_filling(levels, copies / stars.size, n_electrons, "gaussian", smearing, components)
+        return FermiSurface(
+            filling.fermi_level, -filling.slopes(levels) * (copies > 0)[:, None] / (components * stars.size)
+        )
     cells, flattened = tetrahedra(stars.shape, reciprocal, stars.ravel()), _without_bias(levels, stars, reciprocal)
     both = np.hstack(list(flattened))
     lowest, highest = both[copies > 0].min(axis=0), both[copies > 0].max(axis=0)
@@ -48,12 +55,12 @@ def fermi_surface(
     def excess(energy: float) -> float:
         cut = both[:, (lowest < energy) & (energy < highest)]
         bands = (highest <= energy).sum() + states_below(cut, cells, np.array([energy]))[0]
-        return float(2 / len(levels) * bands - n_electrons)
+        return float(2 / (len(levels) * components) * bands - n_electrons)
 
     level = brentq(excess, lowest.min(), highest.max(), xtol=1e-8)
     weights = np.array([surface_weights(bands, cells, level) for bands in flattened]) / np.maximum(copies, 1)[:, None]
     same = np.abs(levels[..., None] - levels[..., None, :]) < DEGENERATE_HA
-    return FermiSurface(level, (same * weights[..., None, :]).sum(axis=3) / same.sum(axis=3))
+    return FermiSurface(level, (same * weights[..., None, :]).sum(axis=3) / (components * same.sum(axis=3)))
 
 
 def _edges(sizes: tuple[int, ...], reciprocal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from .basis.kpoints import Mesh
 from .basis.symmetrizer import FieldSymmetrizer
 from .basis.symmetry import no_symmetry, symmetrized
 from .basis.waves import Waves, waves_within
+from .errors import InputError
 from .model import Model
 from .parallel import Team
 from .terms.base import Context, DensityTerm, OrbitalTerm, Term
@@ -51,9 +52,17 @@ class System:
             group = group.subset((values[group.atom_images] == values).all(axis=1))
         self.symmetry = self.mesh.compatible(group) if discretization.use_symmetry else no_symmetry(self.crystal)
         self.kpoints, self.weights = self.mesh.irreducible(self.symmetry)
-        self.n_spins = crystal.n_spins
-        self.capacity = 2 // self.n_spins
+        self.n_spins, self.components = crystal.n_spins, self.model.components
+        if self.components > 1 and (self.n_spins > 1 or self.model.hubbard_u):
+            raise InputError("Spin-orbit coupling works neither with magnetic moments nor with a Hubbard U.")
+        self.capacity = 2 // (self.n_spins * self.components)
         """Electrons in a full orbital."""
+
+    @property
+    def filled_bands(self) -> int:
+        """How many bands the electrons fill at a k-point, in the majority spin of the starting moments."""
+        electrons = self.crystal.n_electrons
+        return self.components * int(np.ceil((electrons + min(abs(self.crystal.moments.sum()), electrons)) / 2))
 
     def with_mesh(self, mesh: Mesh) -> "System":
         """The same crystal, terms and symmetry with other k-points. The symmetry must keep the new mesh."""
@@ -63,7 +72,7 @@ class System:
         return other
 
     def waves_at(self, point: np.ndarray) -> Waves:
-        return waves_within(self.crystal.reciprocal, point, np.sqrt(2 * self.ecut))
+        return waves_within(self.crystal.reciprocal, point, np.sqrt(2 * self.ecut)).for_components(self.components)
 
     def fields_at(self, q: np.ndarray) -> FieldBasis:
         return FieldBasis(self.crystal, self.ecut, self.shape, q) if q.any() else self.fields

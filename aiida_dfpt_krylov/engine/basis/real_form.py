@@ -27,6 +27,8 @@ class RealForm:
 
     @classmethod
     def of(cls, group: Symmetry, waves: Waves, dtype: type = np.complex128) -> "RealForm | None":
+        if waves.components > 1:  # On spinors, time reversal squares to -1.
+            return None
         candidates = np.flatnonzero(group.reverses_time & group.keeps(waves.point))
         turns, own = group.reciprocal_rotations[candidates], np.arange(len(waves))
         for operation in candidates[np.argsort(-np.trace(turns, axis1=1, axis2=2), kind="stable")]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .crystal import Crystal
 from .fields import Shape, fast_size, smallest_grid
 from .space_group import space_group
+from .spinors import spin_rotations, spin_turned
 from .waves import Waves
 
 TOLERANCE_BOHR = 1e-6
@@ -49,6 +50,11 @@ class Symmetry:
         return inverse * np.where(self.reverses_time, -1, 1)[:, None, None]
 
     @cached_property
+    def spin_rotations(self) -> np.ndarray:
+        """[operation, 2, 2]: what each does to a spinor, after `conjugated`."""
+        return spin_rotations(self.cartesian, self.reverses_time)
+
+    @cached_property
     def cosets(self) -> np.ndarray:
         """The index of one operation for each distinct rotation. A supercell has several, a translation apart."""
         keys = np.column_stack([self.rotations.reshape(-1, 9), self.reverses_time])
@@ -71,6 +77,11 @@ class Symmetry:
     def conjugated(self, operation: int, values: np.ndarray) -> np.ndarray:
         return values.conj() if self.reverses_time[operation] else values
 
+    def turn_spins(self, operation: int, waves: Waves, rows: np.ndarray) -> np.ndarray:
+        """The part of an operation that acts at each wave alone: the conjugation, and the rotation of a spinor."""
+        rows = self.conjugated(operation, rows)
+        return spin_turned(self.spin_rotations[operation], rows) if waves.components > 1 else rows
+
     def move_patterns(self, operation: int, q: np.ndarray, patterns: np.ndarray) -> np.ndarray:
         """The image of columns of 3N displacements, which cell R repeats with the phase exp(i q.R)."""
         rotated = self.cartesian[operation] @ self.conjugated(operation, patterns).reshape(-1, 3, patterns.shape[1])
@@ -86,8 +97,8 @@ class Symmetry:
         """Rotate orbitals to the k-point `point`, which must be the image of theirs up to a reciprocal vector."""
         rotation = self.reciprocal_rotations[operation]
         miller = waves.miller @ rotation.astype(float) + (waves.point @ rotation - point)
-        moved = Waves(waves.reciprocal, point, np.rint(miller).astype(np.int32))
-        orbitals = self.conjugated(operation, orbitals)
+        moved = Waves(waves.reciprocal, point, np.rint(miller).astype(np.int32), waves.components)
+        orbitals = self.turn_spins(operation, waves, orbitals)
         if self.translations[operation].any():
             orbitals = orbitals * moved.phases(self.translations[operation]).astype(np.result_type(orbitals, 1j))
         return moved, orbitals

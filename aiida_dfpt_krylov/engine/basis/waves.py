@@ -1,6 +1,6 @@
 """Sets of plane waves exp(i (k + G).r) inside a sphere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +11,35 @@ _SURFACE_SLACK = 1 + 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Waves:
-    """`point` is k, and each row of `miller` is one G. Both are in units of the rows of `reciprocal`."""
+    """`point` is k, and each row of `miller` is one G. Both are in units of the rows of `reciprocal`.
+
+    The waves of spinors list every G once for each of their two `components`. So to all that treats both spins alike,
+    a spinor is just a longer row.
+    """
 
     reciprocal: np.ndarray
     point: np.ndarray
     miller: np.ndarray
+    components: int = 1
 
     def __len__(self) -> int:
         return len(self.miller)
+
+    def for_components(self, components: int) -> "Waves":
+        return Waves(self.reciprocal, self.point, np.tile(self.miller, (components, 1)), components)
+
+    @property
+    def scalar(self) -> "Waves":
+        """Those of one component."""
+        return self if self.components == 1 else self._first_component
+
+    @cached_property
+    def _first_component(self) -> "Waves":
+        return Waves(self.reciprocal, self.point, self.miller[: len(self) // self.components])
+
+    def without_tables(self) -> "Waves":
+        """A copy to store, which holds none of the cached arrays."""
+        return replace(self)
 
     @property
     def vectors(self) -> np.ndarray:
@@ -38,6 +59,8 @@ class Waves:
 
     def phases(self, position: np.ndarray) -> np.ndarray:
         """exp(-i (k + G).r) at a fractional position, computed as a product of one factor for each axis."""
+        if self.components > 1:
+            return np.tile(self.scalar.phases(position), self.components)
         factors = [
             np.exp(-2j * np.pi * x * (np.arange(low, high + 1) + k))[column - low]
             for x, k, column, low, high in zip(position, self.point, self.miller.T, *self.bounds, strict=True)
@@ -45,15 +68,26 @@ class Waves:
         return factors[0] * factors[1] * factors[2]
 
     def find(self, miller: np.ndarray) -> np.ndarray:
-        """The row of each triple of Miller indices in this set, or -1 if it is not in it."""
+        """The row of each triple of Miller indices in this set, or -1 if it is not in it.
+
+        For spinors, `miller` lists those of other spinors, and each is found in its own component.
+        """
+        if self.components > 1:
+            return self._in_each_component(self.scalar.find(miller[: len(miller) // self.components]))
         low, high = self.bounds
         return self._places[tuple(np.moveaxis(np.clip(miller - low + 1, 0, high - low + 2), -1, 0))]
 
     def images(self, rotation: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The row of (k + G) @ rotation for each of `rows`. The rotation must map the set onto itself."""
+        if self.components > 1:
+            return self._in_each_component(self.scalar.images(rotation))[rows]
         strides = np.array(self._places.strides) / self._places.itemsize
         offset = (np.rint(self.point @ rotation - self.point) + 1 - self.bounds[0]) @ strides
         return self._places.take((self.miller[rows] @ (rotation @ strides) + offset).astype(np.intp))
+
+    def _in_each_component(self, places: np.ndarray) -> np.ndarray:
+        starts = len(self.scalar) * np.arange(self.components)[:, None]
+        return np.where(places >= 0, places + starts, -1).ravel()
 
     @cached_property
     def _places(self) -> np.ndarray:

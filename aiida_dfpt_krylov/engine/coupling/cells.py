@@ -43,7 +43,9 @@ class AtomCells:
         self.root_weights = (np.bincount(self._points)[self._points] * len(grid)).astype(np.float32) ** -0.5
 
     def values(self, waves: Waves, rows: np.ndarray) -> np.ndarray:
-        """[row, point]: the sums of `rows` times exp(i (k + G).r)."""
+        """[row, point]: the sums of `rows` times exp(i (k + G).r). A spinor gives a row for each component."""
+        waves = waves.scalar
+        rows = rows.reshape(-1, len(waves))
         grid = np.zeros((len(rows), *self.shape), np.complex64)
         grid.reshape(len(rows), -1)[:, np.ravel_multi_index(tuple(waves.miller.T), self.shape, mode="wrap")] = rows
         grid = scipy.fft.ifftn(grid, axes=(1, 2, 3), norm="forward", overwrite_x=True)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..basis.spinors import TIME_REVERSAL, spin_turned
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
 from ..system import System
@@ -21,7 +22,8 @@ _PAIR_BYTES_AT_ONCE = 2**22
 class FermiStates:
     """`levels` and `weights` [kind, point, band] are those of the irreducible points of `system.mesh`.
 
-    A weight is the share of the density of states at the Fermi level that one point of the mesh gives.
+    A weight is the share of the density of states at the Fermi level that one point of the mesh gives. That density is
+    of one spin, so a spinor has half the weight of a scalar orbital.
     """
 
     def __init__(
@@ -59,7 +61,7 @@ class FermiStates:
         basis = team.broadcast(CellBasis(cells, self._values(sample, cells)) if team.rank == 0 else None)
         assert basis is not None
         self.basis: CellBasis = basis
-        self._coefficients = np.split(self._expanded(), np.cumsum(self.basis.sizes)[:-1], axis=1)
+        self._coefficients = np.split(self._expanded(), np.cumsum(self.basis.sizes)[:-1], axis=2)
 
     def _orbitals(self, star: int) -> np.ndarray:
         return self._stored[star].orbitals[self._bands[star] - self._stored[star].first]
@@ -91,7 +93,8 @@ class FermiStates:
         return np.vstack(found)
 
     def _expanded(self) -> np.ndarray:
-        """The basis is real, so the states at -k are the conjugates of those at k, and replace those of `_sources`."""
+        """[state, component, function]. The basis is real, so the states at -k follow from those at k by time reversal,
+        and replace those of `_sources`."""
         team, every = self.system.team, np.arange(len(self._counts))
         opposite = self.system.mesh.places(-self._points)
         mirrored = (opposite < every) & (self._stars[opposite] == self._stars)
@@ -99,15 +102,18 @@ class FermiStates:
         own = own[np.argsort(self._stars[own], kind="stable")]
         batches = np.array_split(own, min(len(own), -(-self._counts[own].sum() // _STATES_AT_ONCE)))
         mine = {n: self.basis.coefficients(self._values(batches[n], self.basis.cells)) for n in team.mine(len(batches))}
-        result = np.empty((len(self._state_points), sum(self.basis.sizes)), np.complex64)
-        result[self._states_at(own)] = np.vstack(team.merge(mine))
+        result = np.empty((len(self._state_points), self.system.components * sum(self.basis.sizes)), np.complex64)
+        result[self._states_at(own)] = np.vstack(team.merge(mine)).reshape(-1, result.shape[1])
         targets, sources = self._states_at(every[mirrored]), self._states_at(opposite[mirrored])
         # A projector of odd angular momentum is imaginary.
         degrees = np.array([degree for shapes in self.system.nonlocal_.shapes for degree in shapes.degrees], int)
-        parities = np.repeat(1 - 2 * (degrees % 2), 2 * degrees + 1)
-        result[targets], self.velocities[targets] = result[sources].conj(), -self.velocities[sources]
-        self._projections[targets] = parities * self._projections[sources].conj()
-        return result
+        parities = np.tile(np.repeat(1 - 2 * (degrees % 2), 2 * degrees + 1), self.system.components)
+        result[targets], self.velocities[targets] = self._time_reversed(result[sources]), -self.velocities[sources]
+        self._projections[targets] = parities * self._time_reversed(self._projections[sources])
+        return result.reshape(len(result), self.system.components, -1)
+
+    def _time_reversed(self, rows: np.ndarray) -> np.ndarray:
+        return spin_turned(TIME_REVERSAL, rows.conj()) if self.system.components > 1 else rows.conj()
 
     def _states_at(self, places: np.ndarray) -> np.ndarray:
         counts = self._counts[places]
@@ -132,7 +138,7 @@ class FermiStates:
             products = self.weights[:, bras] * self.weights[:, kets]
             turning = ((self.velocities[bras] - self.velocities[kets]) ** 2).sum(axis=1) / 2
             total += (np.vstack([products, products[0] * turning])[:, None] * elements.conj().T) @ elements
-        return total
+        return self.system.components * total  # The sums are those of one spin, and both weights were halved.
 
     def _elements(
         self, all_bras: np.ndarray, all_kets: np.ndarray, matrices: list[np.ndarray]
@@ -147,8 +153,9 @@ class FermiStates:
             by_projector = (left[:, 1:] * right[:, :1] + left[:, :1] * right[:, 1:]).reshape(3 * len(bras), -1)
             elements = (by_projector @ of_atoms).reshape(len(bras), 3, -1).mT.reshape(len(bras), count)
             for coefficients, local in zip(self._coefficients, matrices, strict=True):
-                images = coefficients[kets] @ local.reshape(-1, local.shape[2]).T
-                elements += np.vecdot(coefficients[bras, None], images.reshape(len(bras), count, -1))
+                for component in coefficients.swapaxes(0, 1):
+                    images = component[kets] @ local.reshape(-1, local.shape[2]).T
+                    elements += np.vecdot(component[bras, None], images.reshape(len(bras), count, -1))
             yield bras, kets, elements
 
 

@@ -36,10 +36,12 @@ class AtomicProjections:
 
     def shares(self, waves: Waves, orbitals: np.ndarray) -> np.ndarray:
         """[orbital, channel]. What a row lacks of 1 lies outside the atoms' shells."""
+        count, waves = len(orbitals), waves.scalar
         values = {pseudo: np.vstack([one.at(waves.vectors) for one in own]) for pseudo, own in self._shapes.items()}
         atoms = zip(self._crystal.pseudos, self._crystal.positions, strict=True)
         atomic = np.vstack([values[pseudo] * waves.phases(position) for pseudo, position in atoms])
         sizes, vectors = np.linalg.eigh(atomic @ atomic.conj().T)
         kept = sizes > _LEAST_OVERLAP * sizes.max()
         orthonormal = (vectors[:, kept] / np.sqrt(sizes[kept])) @ vectors[:, kept].conj().T @ atomic
-        return np.abs(overlaps(orbitals.astype(complex), orthonormal)) ** 2 @ self._members
+        squares = np.abs(overlaps(orbitals.astype(complex).reshape(-1, len(waves)), orthonormal)) ** 2
+        return squares.reshape(count, -1, len(atomic)).sum(axis=1) @ self._members

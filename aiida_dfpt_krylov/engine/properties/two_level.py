@@ -176,7 +176,7 @@ def _filled(state: GroundState, filling: Filling) -> GroundState:
     if not filling.counts:
         levels = padded_levels([bands.energies for spins in state.bands for bands in spins], system.n_spins)
         smearing = filling.smearing, filling.temperature
-        filling = smeared_filling(levels, state.weights, system.crystal.n_electrons, *smearing)
+        filling = smeared_filling(levels, state.weights, system.crystal.n_electrons, *smearing, system.components)
     for spin, count in enumerate(filling.counts):
         levels = np.array([np.r_[-np.inf, spins[spin].energies, np.inf][count : count + 2] for spins in state.bands])
         if levels[:, 0].max() >= levels[:, 1].min():

@@ -52,7 +52,7 @@ class MatrixElements:
 
         def of(index: int) -> np.ndarray:
             waves, orbitals = entries[index].bands.waves, entries[index].bands.orbitals.astype(DTYPE, copy=False)
-            waves = Waves(waves.reciprocal, waves.point, waves.miller)  # The stored ones are to hold no tables.
+            waves = waves.without_tables()
             return moving_overlaps(orbitals, term.projectors(waves, DTYPE), waves.vectors.T)
 
         for first in team.shelf.each(range(0, len(entries), team.size)):

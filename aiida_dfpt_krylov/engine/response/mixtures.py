@@ -126,7 +126,7 @@ def _mover(group: Symmetry, operation: int, waves: Waves) -> Mover:
     phases = waves.phases(group.translations[operation]) if group.translations[operation].any() else None
 
     def move(rows: np.ndarray) -> np.ndarray:
-        moved = group.conjugated(operation, rows if sources is None else rows.take(sources, axis=-1))
+        moved = group.turn_spins(operation, waves, rows if sources is None else rows.take(sources, axis=-1))
         return moved if phases is None else moved * phases.astype(rows.dtype, copy=False)
 
     return move

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..basis.spinors import spin_turned
 from ..hamiltonian import KpointHamiltonian
 from ..scf.filling import RequiredBands
 from ..scf.library import BandLibrary
@@ -62,6 +63,7 @@ class SternheimerEquations:
         group, operation = system.symmetry, library.operation_to(point + q)
         self._conjugates, translation = bool(group.reverses_time[operation]), group.translations[operation]
         self._phases: np.ndarray | None = shifted.phases(translation).astype(dtype) if translation.any() else None
+        self._spin_rotation = group.spin_rotations[operation] if shifted.components > 1 and operation else None
 
         self.all_orbitals: np.ndarray = np.ascontiguousarray(rows, dtype)
         self.orbitals, self.energies = self.all_orbitals[share], energies[: len(rows)][share]
@@ -107,12 +109,16 @@ class SternheimerEquations:
     def to_stored_point(self, rows: np.ndarray) -> np.ndarray:
         """A rotated orbital keeps the order of its coefficients."""
         rows = rows if self._phases is None else rows * self._phases.conj()
+        if self._spin_rotation is not None:
+            rows = spin_turned(self._spin_rotation.conj().T, rows)
         return rows.conj() if self._conjugates else rows
 
     def from_stored_point(self, rows: np.ndarray) -> np.ndarray:
-        """The inverse, in place."""
+        """The inverse. It may overwrite `rows`."""
         if self._conjugates:
             np.conjugate(rows, out=rows)
+        if self._spin_rotation is not None:
+            rows = spin_turned(self._spin_rotation, rows)
         if self._phases is not None:
             rows *= self._phases
         return rows

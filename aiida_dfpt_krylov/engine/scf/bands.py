@@ -40,9 +40,7 @@ class Bands:
         return self._with(shelf.keep(self.orbitals.astype(dtype or self.orbitals.dtype, copy=False)))
 
     def _with(self, orbitals: np.ndarray) -> "Bands":
-        """The waves are new, as the old ones carry tables."""
-        waves = Waves(self.waves.reciprocal, self.waves.point, self.waves.miller)
-        return Bands(waves, self.energies, orbitals, self.residuals)
+        return Bands(self.waves.without_tables(), self.energies, orbitals, self.residuals)
 
     def satisfy(self, need: RequiredBands, tolerance: float) -> bool:
         enough = len(self.energies) >= min(need.of(self.energies) + 3, len(self.waves))

@@ -96,12 +96,15 @@ def padded_levels(rows: list[np.ndarray], n_spins: int) -> np.ndarray:
     return energies.reshape(-1, n_spins, energies.shape[1]).swapaxes(0, 1)
 
 
-def find_gap(energies: np.ndarray, weights: np.ndarray, n_electrons: float) -> Gap | None:
-    """The gap above the lowest bands that hold the electrons, or None if no whole number of bands does."""
+def find_gap(energies: np.ndarray, weights: np.ndarray, n_electrons: float, components: int = 1) -> Gap | None:
+    """The gap above the lowest bands that hold the electrons, or None if no whole number of bands does.
+
+    A spinor, with two `components`, holds one electron. Their bands meet in Kramers pairs, so an odd number has no gap.
+    """
     orbitals = n_electrons * len(energies) / 2
     if abs(orbitals - round(orbitals)) > 1e-8:
         return None
-    counts: tuple[int, ...] = (round(orbitals),)
+    counts: tuple[int, ...] = (components * round(orbitals),)
     if len(energies) == 2:
         means = np.einsum("skn,k->sn", energies, weights)
         up = int((np.argsort(means, axis=None, kind="stable")[: counts[0]] < means.shape[1]).sum())
@@ -114,7 +117,12 @@ def find_gap(energies: np.ndarray, weights: np.ndarray, n_electrons: float) -> G
 
 
 def smeared_filling(
-    energies: np.ndarray, weights: np.ndarray, n_electrons: float, smearing: str, temperature: float
+    energies: np.ndarray,
+    weights: np.ndarray,
+    n_electrons: float,
+    smearing: str,
+    temperature: float,
+    components: int = 1,
 ) -> Filling:
     """The Fermi level that gives the electron count.
 
@@ -123,14 +131,14 @@ def smeared_filling(
 
     def excess(name: str, level: float) -> float:
         occupations = SMEARINGS[name].occupation((energies - level) / temperature)
-        return float(2 / len(energies) * occupations.sum(axis=(0, 2)) @ weights - n_electrons)
+        return float(2 / (len(energies) * components) * occupations.sum(axis=(0, 2)) @ weights - n_electrons)
 
     def bisect(name: str, low: float, high: float) -> float:
         while low < (middle := (low + high) / 2) < high and abs(error := excess(name, middle)) > 1e-15 * n_electrons:
             low, high = (low, middle) if error > 0 else (middle, high)
         return middle
 
-    gap = find_gap(energies, weights, n_electrons)
+    gap = find_gap(energies, weights, n_electrons, components)
     if gap and gap.width > 0 and abs(excess(smearing, gap.middle)) < 1e-14 * n_electrons:
         return Filling(gap.middle, smearing, temperature)
     lowest, highest = energies.min() - 50 * temperature, energies.max() + 50 * temperature

@@ -82,7 +82,7 @@ def _may_fix(switches: int, is_settled: bool) -> bool:
 def _choose_filling(
     system: System, settings: ScfSettings, energies: np.ndarray, may_fix: bool
 ) -> tuple[Filling, Gap | None]:
-    gap = find_gap(energies, system.weights, system.crystal.n_electrons)
+    gap = find_gap(energies, system.weights, system.crystal.n_electrons, system.components)
     fixed_above = SMALLEST_GAP_HA if settings.smear_only_metals else np.inf
     if settings.smearing == "cold":
         # Cold occupations exceed 1, so in a gap the electron count could only be met by emptying valence states.
@@ -92,7 +92,7 @@ def _choose_filling(
     if settings.smearing == "none":
         raise InputError(f"Whole bands cannot hold {system.crystal.n_electrons:g} electrons. Set model.smearing.")
     filling = smeared_filling(
-        energies, system.weights, system.crystal.n_electrons, settings.smearing, settings.temperature
+        energies, system.weights, system.crystal.n_electrons, settings.smearing, settings.temperature, system.components
     )
     return filling, gap
 
@@ -101,11 +101,10 @@ class _Channels:
     """This process's share of the (k-point, spin) pairs, with their latest bands."""
 
     def __init__(self, system: System, settings: ScfSettings, start: Start) -> None:
-        self.system, crystal = system, system.crystal
+        self.system, filled = system, system.filled_bands
         n_spins, team = system.n_spins, system.team
         self.places = {i: divmod(i, n_spins) for i in team.mine(len(system.kpoints) * n_spins)}
         self.keep, self.start, self.blocks = settings.keep, start, dict[int, KpointHamiltonian]()
-        filled = int(np.ceil((crystal.n_electrons + min(abs(crystal.moments.sum()), crystal.n_electrons)) / 2))
         self.needs = {
             i: start.needs[spin] if start.needs else RequiredBands(filled) for i, (_, spin) in self.places.items()
         }

@@ -67,7 +67,8 @@ class RoughBands:
 
     def at(self, waves: Waves, spin: int) -> Bands:
         system, need, previous = self.hamiltonian.system, self.needs[spin], self._previous.get(spin)
-        count = need.of(previous.energies) if previous else max(need.lowest, int(system.crystal.n_electrons / 2))
+        full = system.components * int(system.crystal.n_electrons / 2)
+        count = need.of(previous.energies) if previous else max(need.lowest, full)
         guess = _following(previous, waves, min(with_extra_bands(count), len(waves)))
         block = KpointHamiltonian(system, waves, self.hamiltonian.dtype)
         self._previous[spin] = solve_bands(self.hamiltonian, block, spin, guess, need, self.tolerance)

@@ -153,7 +153,7 @@ class OrbitalTerm(Term):
 
 
 class Operator(ABC):
-    """An orbital term at one k-point. Orbitals are rows of plane-wave coefficients."""
+    """An orbital term at one k-point. Orbitals are rows of plane-wave coefficients, as `Waves` lists them."""
 
     diagonal: np.ndarray | float = 0.0
     """The part that multiplies each coefficient by a number. The Hamiltonian applies all such parts in one pass."""

@@ -34,6 +34,13 @@ def solid_harmonic_gradients(degree: int, vectors: np.ndarray) -> np.ndarray:
     return np.array([solid_harmonics(degree, vectors + 1j * step * axis).imag / step for axis in np.eye(3)])
 
 
+def angular_momentum(degree: int) -> np.ndarray:
+    """The matrices [direction, m', m] of L = -i v x grad between the real spherical harmonics."""
+    probes = np.random.default_rng(0).standard_normal((20, 3))
+    images = -1j * np.cross(probes.T[:, None], solid_harmonic_gradients(degree, probes), axis=0)
+    return (images @ np.linalg.pinv(solid_harmonics(degree, probes))).mT
+
+
 @dataclass(frozen=True, eq=False)
 class ProjectorShapes:
     """The real functions f_i(|K|) |K|^l Y_lm(K) of one species, ordered by i and then by m."""

@@ -2,6 +2,9 @@
 
 At K = k + G a projector of the atom at r is beta(K) = shape(K) exp(-i K.r) / sqrt(volume). So moving the atom
 multiplies it by -i K, while a strain leaves the phase as it is and changes the shape and the volume.
+
+Each component of a spinor has its own overlap with each projector. Arrays of such *projections* end in an axis that
+runs over the components and, faster, over the projectors.
 """
 
 from abc import abstractmethod
@@ -12,6 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..basis.real_form import RealForm
+from ..basis.spinors import spin_turned
 from ..basis.symmetry import Symmetry
 from ..basis.waves import Waves
 from ..linalg.blocks import add_combinations, overlaps
@@ -22,10 +26,25 @@ _PATTERNS_WORTH_SINGLE_ATOMS = 4
 _ACTION_BYTES = 2**25
 
 
+def project(orbitals: np.ndarray, projectors: np.ndarray) -> np.ndarray:
+    """<beta | orbital>, as [orbital, projection]."""
+    components = orbitals.shape[1] // projectors.shape[1]
+    found = overlaps(orbitals.reshape(-1, projectors.shape[1]), projectors)
+    return found.reshape(len(orbitals), components * len(projectors))
+
+
+def add_projectors(target: np.ndarray, amplitudes: np.ndarray, projectors: np.ndarray) -> None:
+    """The adjoint of `project`, added to a contiguous `target`."""
+    if not target.flags.c_contiguous:
+        raise ValueError("The components of a target that is not contiguous would be copies.")
+    rows = target.reshape(-1, projectors.shape[1])
+    add_combinations(rows, amplitudes.reshape(len(rows), len(projectors)), projectors)
+
+
 def moving_overlaps(orbitals: np.ndarray, projectors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """[0, orbital, projector] is <beta | orbital>; [1:] are its derivatives as the atom moves along x, y and z."""
+    """[0, orbital, projection] is <beta | orbital>; [1:] are its derivatives as the atom moves along x, y and z."""
     factors = (1j * vectors).astype(orbitals.dtype)
-    return np.array([overlaps(orbitals, projectors), *(overlaps(factor * orbitals, projectors) for factor in factors)])
+    return np.array([project(orbitals, projectors), *(project(factor * orbitals, projectors) for factor in factors)])
 
 
 class SeparableTerm(OrbitalTerm):
@@ -36,7 +55,7 @@ class SeparableTerm(OrbitalTerm):
 
     @abstractmethod
     def couple(self, projections: np.ndarray, channel: SpinChannel) -> np.ndarray:
-        """D times `projections` [..., projector]. D is real and symmetric, and couples no two atoms."""
+        """D times `projections` [..., projection]. D is Hermitian, real for scalar orbitals, and couples no two atoms."""
 
     def channels(self, electrons: Electrons) -> list[SpinChannel]:
         """For each spin, what `couple` needs in the state `electrons`."""
@@ -44,6 +63,11 @@ class SeparableTerm(OrbitalTerm):
 
     @cached_property
     def atoms(self) -> np.ndarray:
+        """The atom of each projection."""
+        return np.tile(self.centres, self.model.components)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
         """The atom of each projector."""
         return np.repeat(np.arange(len(self.crystal)), [len(shapes) for shapes in self.shapes])
 
@@ -56,30 +80,30 @@ class SeparableTerm(OrbitalTerm):
 
     def _placed(self, waves: Waves, values: dict[ProjectorShapes, np.ndarray], dtype: type) -> np.ndarray:
         """The rows `values` of each species, put on each of its atoms."""
-        result: np.ndarray = np.empty((len(self.atoms), len(waves)), dtype)
+        result: np.ndarray = np.empty((len(self.centres), len(waves)), dtype)
         for shapes, position, rows in self._places:
             phases = waves.phases(position) / np.sqrt(self.crystal.volume)
             np.multiply(values[shapes], phases, out=result[rows], casting="same_kind")
         return result
 
     def projectors(self, waves: Waves, dtype: type = np.complex128) -> np.ndarray:
-        """[projector, wave]"""
-        vectors = waves.vectors
-        return self._placed(waves, {shapes: shapes.at(vectors) for shapes in set(self.shapes)}, dtype)
+        """[projector, wave of one component]"""
+        vectors = waves.scalar.vectors
+        return self._placed(waves.scalar, {shapes: shapes.at(vectors) for shapes in set(self.shapes)}, dtype)
 
     def projector_slopes(self, waves: Waves, dtype: type = np.complex128) -> Iterator[np.ndarray]:
         """The projectors with each shape replaced by its derivative by K_x, then by K_y, then by K_z."""
-        gradients = {shapes: shapes.gradients(waves.vectors) for shapes in set(self.shapes)}
+        gradients = {shapes: shapes.gradients(waves.scalar.vectors) for shapes in set(self.shapes)}
         for axis in range(3):
-            yield self._placed(waves, {shapes: values[axis] for shapes, values in gradients.items()}, dtype)
+            yield self._placed(waves.scalar, {shapes: values[axis] for shapes, values in gradients.items()}, dtype)
 
     def rotations(self, group: Symmetry, dtype: type = np.float32) -> np.ndarray:
         """[operation, projector, projector]: from the overlaps of an orbital to those of its image, but for the phase
         of the cell that each atom lands in and, under time reversal, for a conjugation."""
         turns = np.where(group.reverses_time[:, None, None], -group.cartesian, group.cartesian)
-        starts = np.searchsorted(self.atoms, np.arange(len(self.crystal)))
+        starts = np.searchsorted(self.centres, np.arange(len(self.crystal)))
         blocks = {shapes: shapes.rotations(turns) for shapes in set(self.shapes) if len(shapes)}
-        result: np.ndarray = np.zeros((len(group), len(self.atoms), len(self.atoms)), dtype)
+        result: np.ndarray = np.zeros((len(group), len(self.centres), len(self.centres)), dtype)
         for operation, images in enumerate(starts[group.atom_images]):
             for shapes, source, target in zip(self.shapes, starts, images, strict=True):
                 if size := len(shapes):
@@ -89,12 +113,16 @@ class SeparableTerm(OrbitalTerm):
     def moved_overlaps(
         self, group: Symmetry, rotations: np.ndarray, values: np.ndarray, operations: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        """The `moving_overlaps` [point, 4, orbital, projector] of the orbitals' images, which lie at `points`."""
+        """The `moving_overlaps` [point, 4, orbital, projection] of the orbitals' images, which lie at `points`."""
         values = np.where(group.reverses_time[operations, None, None, None], values.conj(), values)
         shifts = (group.cell_shifts[operations] @ points[:, :, None])[:, self.atoms, 0]
         values *= np.exp(-2j * np.pi * shifts)[:, None, None]
         values[:, 1:] = np.einsum("kij,kjnp->kinp", group.cartesian[operations].astype(np.float32), values[:, 1:])
-        rows = values.reshape(len(points), 4 * values.shape[2], -1) @ rotations[operations].astype(values.dtype)
+        if self.model.spin_orbit:
+            values = spin_turned(group.spin_rotations[operations, None, None], values)
+        rows = values.reshape(len(points), 4 * self.model.components * values.shape[2], -1) @ rotations[
+            operations
+        ].astype(values.dtype)
         return rows.reshape(values.shape)
 
     def real_projectors(self, waves: Waves, form: RealForm) -> np.ndarray:
@@ -119,7 +147,7 @@ class SeparableTerm(OrbitalTerm):
         return {}
 
     def by_atom(self, values: np.ndarray) -> np.ndarray:
-        """Sum [projector, ...] within each atom."""
+        """Sum [projection, ...] within each atom."""
         return np.tensordot(self.atoms == np.arange(len(self.crystal))[:, None], values, 1)
 
     def _each(self, electrons: Electrons) -> Iterator[tuple[Waves, np.ndarray, np.ndarray, np.ndarray, SpinChannel]]:
@@ -130,7 +158,7 @@ class SeparableTerm(OrbitalTerm):
     def energy(self, electrons: Electrons) -> float:
         energy = 0.0
         for _, projectors, orbitals, weights, channel in self._each(electrons):
-            projections = overlaps(orbitals, projectors)
+            projections = project(orbitals, projectors)
             energy += weights @ np.vecdot(projections, self.couple(projections, channel)).real
         return float(self.team.sum(energy))
 
@@ -156,9 +184,12 @@ class SeparableTerm(OrbitalTerm):
         """By the chain rule through the shapes, whose change is -K_a d shape / dK_b."""
         total = np.zeros((3, 3))
         for waves, projectors, orbitals, weights, channel in self._each(electrons):
-            projections = overlaps(orbitals, projectors)
+            projections = project(orbitals, projectors)
             coupled = weights[:, None] * self.couple(projections, channel).conj()
             total -= (coupled * projections).real.sum() * np.eye(3)
+            waves = waves.scalar
+            orbitals = orbitals.reshape(-1, len(waves))
+            coupled = coupled.reshape(len(orbitals), len(projectors))
             # The energy's derivative by each value of a shape, summed over the atoms of the species.
             by_shape = {shapes: np.zeros((len(shapes), len(waves))) for shapes in set(self.shapes)}
             for shapes, position, rows in self._places:
@@ -188,15 +219,15 @@ class SeparableOperator(Operator):
         vars(self).pop("projectors", None)
 
     def add_product(self, target: np.ndarray, orbitals: np.ndarray, channel: SpinChannel) -> None:
-        add_combinations(target, self.term.couple(overlaps(orbitals, self.projectors), channel), self.projectors)
+        add_projectors(target, self.term.couple(project(orbitals, self.projectors), channel), self.projectors)
 
     def velocity(self, orbitals: np.ndarray, channel: SpinChannel) -> np.ndarray:
         """Only the shapes are differentiated: the derivatives of the phases cancel between bra and ket."""
-        coupled = self.term.couple(overlaps(orbitals, self.projectors), channel)
+        coupled = self.term.couple(project(orbitals, self.projectors), channel)
         result = np.zeros((3, *orbitals.shape), orbitals.dtype)
         for target, slopes in zip(result, self.term.projector_slopes(self.waves, self.dtype), strict=True):
-            add_combinations(target, coupled, slopes)
-            add_combinations(target, self.term.couple(overlaps(orbitals, slopes), channel), self.projectors)
+            add_projectors(target, coupled, slopes)
+            add_projectors(target, self.term.couple(project(orbitals, slopes), channel), self.projectors)
         return result.swapaxes(0, 1)
 
     def displaced(self, waves: Waves, orbitals: np.ndarray, channel: SpinChannel) -> DisplacedOperator | None:
@@ -234,23 +265,26 @@ class _MovingProjectors(DisplacedOperator):
             return self._add_by_atom(target, coupled.astype(dtype), slopes, patterns.astype(dtype))
         coupled = coupled[:, :, None]
         moves = patterns.reshape(-1, 3, patterns.shape[1])[self.term.atoms].transpose(1, 2, 0)[:, None]
-        add_combinations(target, (coupled[1:] * moves).sum(axis=0).reshape(len(target), -1), projectors)
+        add_projectors(target, (coupled[1:] * moves).sum(axis=0), projectors)
         for move, slope in zip(moves, slopes, strict=True):
             if move.any():
-                moved = (coupled[0] * move).reshape(len(target), -1).astype(dtype) @ projectors
+                moved = ((coupled[0] * move).reshape(-1, len(projectors)).astype(dtype) @ projectors).reshape(
+                    target.shape
+                )
                 moved *= slope
                 target += moved
 
     def _add_by_atom(self, target: np.ndarray, coupled: np.ndarray, slopes: np.ndarray, patterns: np.ndarray) -> None:
         """Each atom's displacements involve only its own projectors. The patterns then combine those 3N actions."""
-        projectors, starts = self.operator.projectors, np.searchsorted(self.term.atoms, range(len(patterns) // 3 + 1))
+        projectors, starts = self.operator.projectors, np.searchsorted(self.term.centres, range(len(patterns) // 3 + 1))
         size, n_orbitals = target.shape[1], coupled.shape[1]
+        coupled = coupled.reshape(4, n_orbitals, -1, len(projectors))
         at_once = max(1, _ACTION_BYTES // (len(patterns) * target[0].nbytes))
         for first in range(0, n_orbitals, at_once):
             amplitudes = coupled[:, first : first + at_once]
             actions = np.empty((amplitudes.shape[1], len(starts) - 1, 3, size), target.dtype)
             for atom, own in enumerate(map(slice, starts, starts[1:])):
-                sums = np.tensordot(amplitudes[..., own], projectors[own], 1).swapaxes(0, 1)
+                sums = np.tensordot(amplitudes[..., own], projectors[own], 1).reshape(4, -1, size).swapaxes(0, 1)
                 np.add(sums[:, 1:], slopes * sums[:, :1], out=actions[:, atom])
             for rows, of_orbital in zip(target.reshape(n_orbitals, -1, size)[first:], actions, strict=False):
                 add_combinations(rows, patterns.T, of_orbital.reshape(len(patterns), size))

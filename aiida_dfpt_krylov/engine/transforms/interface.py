@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..basis.fields import Shape
-from ..basis.waves import Waves
 
 
 class Grid(ABC):
@@ -42,18 +41,13 @@ class Grid(ABC):
 
 
 class Transform(ABC):
-    """u(r) = sum of c_G exp(i G.r), up to a phase that the transforms of `waves` and `partner` share.
+    """u(r) = sum of c_G exp(i G.r), up to a phase that it shares with the transform of its `partner` waves.
 
     Orbitals are rows of coefficients, and values on the grid are packed by `grid`. Neither direction is normalised:
     going there and back multiplies by the number of grid points.
     """
 
     grid: Grid
-
-    @abstractmethod
-    def __init__(
-        self, shape: Shape, waves: Waves, dtype: type = np.complex128, partner: Waves | None = None
-    ) -> None: ...
 
     @abstractmethod
     def multiply(self, potential: np.ndarray, orbitals: np.ndarray) -> np.ndarray:

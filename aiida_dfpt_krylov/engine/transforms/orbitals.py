@@ -12,11 +12,12 @@ from ..basis.waves import Waves
 from ..errors import InputError
 from .interface import FieldTransform, Grid, Transform
 from .plain import PlainFields, PlainGrid, PlainTransform
+from .spinors import SpinorTransform
 
 
 class Kernels(NamedTuple):
     name: str
-    transform: type[Transform]
+    transform: Callable[[Shape, Waves, type, Waves | None], Transform]
     grid: Callable[[Shape, type | np.dtype], Grid]
     failure: str | None = None
     """Why the compiled kernels are not in use, although they were wanted."""
@@ -48,7 +49,8 @@ def OrbitalTransform(
     shape: Shape, waves: Waves, dtype: type = np.complex128, partner: Waves | None = None
 ) -> Transform:
     """The transform of the implementation in use."""
-    return kernels().transform(shape, waves, dtype, partner)
+    scalar = kernels().transform(shape, waves.scalar, dtype, None if partner is None else partner.scalar)
+    return scalar if waves.components == 1 else SpinorTransform(scalar)
 
 
 @lru_cache(maxsize=2)

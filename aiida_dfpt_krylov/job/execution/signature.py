@@ -67,4 +67,5 @@ def _form_factors(pseudo: Pseudopotential) -> np.ndarray:
     core = pseudo.core_density(_PROBES_PER_BOHR)
     parts = [pseudo.local(_PROBES_PER_BOHR), pseudo.projectors(_PROBES_PER_BOHR), () if core is None else core]
     parts += [np.r_[channel.angular_momentum, channel.coupling.ravel()] for channel in pseudo.channels]
+    parts += [channel.spin_orbit for channel in pseudo.channels if channel.spin_orbit is not None]
     return np.concatenate([np.ravel(part) for part in parts])

@@ -126,7 +126,7 @@ def unpack_ground_state(stored: Stored, system: System) -> tuple[GroundState, di
         orbitals = dict(enumerate(split("orbitals", sizes.prod(axis=1))))
     millers = split("orbital_miller", sizes[::n_spins, 1]) if has_orbitals else np.zeros((len(stored["kpoints"]), 0, 3))
     waves = [
-        Waves(system.crystal.reciprocal, point, miller.astype(np.int32))
+        Waves(system.crystal.reciprocal, point, miller.astype(np.int32), system.components)
         for point, miller in zip(stored["kpoints"], millers, strict=True)
     ]
     levels = zip(split("energies", sizes[:, 0]), split("residuals", sizes[:, 0]), strict=True)

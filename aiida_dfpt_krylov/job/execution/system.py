@@ -50,9 +50,8 @@ def hubbard_u_by_atom(request: Request) -> list[float | None]:
 def engine_model(request: Request) -> Model:
     model = request.model
     hubbard_u = tuple(None if value is None else value / EV_PER_HARTREE for value in hubbard_u_by_atom(request))
-    return Model(
-        model.functional, model.dispersion != "none", model.two_dimensional, hubbard_u if model.hubbard_u_ev else ()
-    )
+    hubbard_u = hubbard_u if model.hubbard_u_ev else ()
+    return Model(model.functional, model.dispersion != "none", model.two_dimensional, hubbard_u, model.spin_orbit)
 
 
 def _final_grid(request: Request, crystal: Crystal) -> Shape:

@@ -27,6 +27,7 @@ from aiida_dfpt_krylov.job.execution.memory import Footprint, worker_count
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
 from aiida_dfpt_krylov.job.execution.signature import signature
+from aiida_dfpt_krylov.job.execution.system import engine_model
 from aiida_dfpt_krylov.job.settings.sections import KMesh
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.parsing.validation import Count, Number, Section, Vector
@@ -50,7 +51,9 @@ class Bands(Section):
         None, description="The Gamma-centred mesh for the density of states. Default: the protocol's."
     )
     n_bands: Count | None = Field(
-        None, description="The bands of each spin. Default: the occupied ones, three more for each atom, and two."
+        None,
+        description="The bands of each spin. Default: the occupied ones, three more for each atom, and two. "
+        "With spin-orbit coupling a band holds one electron, so there are twice as many.",
     )
 
     @model_validator(mode="after")
@@ -91,8 +94,8 @@ class BandsStep(StepKind):
 
     def check(self, request: Request, system: System) -> None:
         crystal, count = system.crystal, self.own(request).n_bands
-        fewest = ceil((crystal.n_electrons + min(abs(crystal.moments.sum()), crystal.n_electrons)) / 2) + 1
-        most = int(crystal.volume * (2 * system.ecut) ** 1.5 / (6 * np.pi**2) / 2)
+        fewest = system.filled_bands + 1
+        most = system.components * int(crystal.volume * (2 * system.ecut) ** 1.5 / (6 * np.pi**2) / 2)
         if count is not None and not fewest <= count <= most:
             raise InputError(
                 f"bands.n_bands is {count}; give at least {fewest}, so that one band is empty, and at most {most}, "
@@ -109,7 +112,7 @@ class BandsStep(StepKind):
 
     def cost(self, request: Request, system: System) -> Cost:
         sampling, sizes = self.sampling(request, system), Sizes.of(system)
-        count = with_extra_bands(self.own(request).n_bands or ceil(sizes.occupied) + 3 * request.n_atoms + 2)
+        count = with_extra_bands(self.own(request).n_bands or ceil(sizes.occupied) + _empty_bands(request))
         levels = (len(sampling.path_points) + len(sampling.mesh_points)) * system.n_spins * count
         seconds = sizes._replace(bands=count).seconds(_APPLICATIONS_PER_LEVEL * levels)
         return Cost(seconds, super().cost(request, system).memory_bytes, 24 * levels)
@@ -135,12 +138,14 @@ class BandsStep(StepKind):
 
         weights = np.concatenate([np.zeros(on_path), np.bincount(sampling.stars) / len(sampling.stars)])
         fermi_level = EV_PER_HARTREE * state.filling.fermi_level
-        gaps = electronic.gaps(levels, points, weights, system.crystal.n_electrons)
+        gaps = electronic.gaps(levels, points, weights, system.crystal.n_electrons, system.components)
         results = gaps or {"indirect_gap_ev": 0.0, "direct_gap_ev": 0.0, "energy_zero_ev": fermi_level}
         levels -= results["energy_zero_ev"]
         cells = tetrahedra(self.own(request).dos_kpoints, system.crystal.reciprocal, sampling.stars)
-        energies, dos, electrons = electronic.density_of_states(levels[:, on_path:], cells)
-        projected = electronic.projected_density(levels[:, on_path:], shares[:, on_path:], cells, energies)
+        energies, dos, electrons = electronic.density_of_states(levels[:, on_path:], cells, system.components)
+        projected = electronic.projected_density(
+            levels[:, on_path:], shares[:, on_path:], cells, energies, system.components
+        )
         if gaps is None:
             if levels[..., -1].min() < 0:
                 raise InputError(f"The highest of {levels.shape[2]} bands is not empty. Raise bands.n_bands.")
@@ -166,8 +171,12 @@ class BandsStep(StepKind):
         fermi_level = state.filling.fermi_level
         filled = max(int((bands.energies < fermi_level).sum()) for spins in state.bands for bands in spins)
         fewest_waves = min(len(spins[0].waves) for spins in state.bands)
-        default = max(filled + 1, min(filled + 3 * request.n_atoms + 2, fewest_waves // 2))
+        default = max(filled + 1, min(filled + _empty_bands(request), fewest_waves // 2))
         return self.own(request).n_bands or default
+
+
+def _empty_bands(request: Request) -> int:
+    return (3 * request.n_atoms + 2) * engine_model(request).components
 
 
 def _levels(

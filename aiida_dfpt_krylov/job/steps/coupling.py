@@ -153,7 +153,10 @@ def _states(session: Session, state: GroundState, own: FermiSums, progress: "_Pr
         progress.add_levels(new, len(levels) // system.n_spins, len(reaches))
 
     table = level_table(levels, system.n_spins)
-    surfaces = [fermi_surface(table, mesh, reciprocal, system.crystal.n_electrons, own.smearing_ha) for mesh in meshes]
+    electrons = system.crystal.n_electrons
+    surfaces = [
+        fermi_surface(table, mesh, reciprocal, electrons, own.smearing_ha, system.components) for mesh in meshes
+    ]
     copies, bands = np.bincount(stars.ravel())[:, None], np.arange(table.shape[2])
     is_kept = np.array([(one.first <= bands) & (bands < one.first + len(one.orbitals)) for one in levels])
     is_kept = is_kept.reshape(-1, system.n_spins, len(bands)).swapaxes(0, 1)
