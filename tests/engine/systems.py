@@ -69,8 +69,8 @@ def dyson_setup(result, displacement, local_only=False, q=GAMMA, **settings):
 
 def matrix_of(field, basis, rows, columns):
     """<row wave | field | column wave>."""
-    places = basis.waves.find(rows.miller[:, None] - columns.miller)
-    return np.where(places >= 0, field[places], 0)
+    places = basis.waves.find(rows.scalar.miller[:, None] - columns.scalar.miller)
+    return np.kron(np.eye(rows.components), np.where(places >= 0, field[places], 0))
 
 
 def dense_hamiltonian(of, waves, potential):

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_dfpt_krylov.engine.basis.waves import Waves
 from aiida_dfpt_krylov.engine.scf.bands import random_orbitals
 from aiida_dfpt_krylov.engine.scf.guess import superposed_atoms
 from aiida_dfpt_krylov.engine.system import System
@@ -75,7 +74,7 @@ def check_strain_derivative(probe):
     def energy(step):
         term = probe.term_of(replace(crystal, lattice=crystal.lattice @ (np.eye(3) + step * strain)))
         assert np.array_equal(term.fields.waves.miller, probe.system.fields.waves.miller)
-        waves = Waves(term.crystal.reciprocal, probe.waves.point, probe.waves.miller)
+        waves = replace(probe.waves, reciprocal=term.crystal.reciprocal)
         density = probe.density * crystal.volume / term.crystal.volume
         return term.energy(Electrons(density, [(waves, probe.orbitals, probe.weights)], [probe.spin]))
 

@@ -82,7 +82,10 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_constants_are_the_derivatives_of_those_of_second_order(name):
-    cell, functional, count, scf = CASES[name]
+    assert_derivatives_of_second_order(*CASES[name])
+
+
+def assert_derivatives_of_second_order(cell, functional, count, scf):
     unit, qmesh, n = system(cell, functional, 3.0, (count, 1, 1)), Mesh((count, 1, 1)), len(cell)
     result = solve_ground_state(unit, scf)
     constants = third_order(result, qmesh, potentials_on(result, qmesh, 1e-4), 1e-4)

@@ -34,7 +34,7 @@ class _Leg(NamedTuple):
     outgoing: np.ndarray
     """The z of the orbitals at k."""
     projections: np.ndarray
-    """Their `moving_overlaps`, [4, orbital, 3N, projector]."""
+    """Their `moving_overlaps`, [4, orbital, 3N, projection]."""
     elements: np.ndarray
     incoming: np.ndarray
     """The z of the orbitals at k + q, under the displacements of -q."""
@@ -101,7 +101,7 @@ class BandLoops:
         if not self.filling.counts:
             shifts = energies.repeat(incoming.shape[1]).astype(block.kinetic.dtype)
             images = keep(block.apply(self._hamiltonian, spin, incoming.reshape(-1, len(block.waves)), shifts))
-        projections = projections.reshape(4, *outgoing.shape[:2], len(projectors))
+        projections = projections.reshape(4, *outgoing.shape[:2], len(self.system.nonlocal_.atoms))
         return _Leg(
             waves, energies, keep(outgoing), projections, responses.elements(k, q, spin), keep(incoming), images
         )
@@ -109,15 +109,20 @@ class BandLoops:
     def _two_empty(self, bra: _Leg, ket: _Leg, between: int, spin: int, fractions: np.ndarray) -> np.ndarray:
         system, dtype, term, count = self.system, self.responses.dtype, self.system.nonlocal_, bra.outgoing.shape[1]
         reached = ket.waves.point + self.responses.qpoints[between]
-        miller = bra.waves.miller + np.rint(bra.waves.point - reached).astype(np.int32)
+        miller = bra.waves.scalar.miller + np.rint(bra.waves.point - reached).astype(np.int32)
         waves = Waves(bra.waves.reciprocal, reached, miller)
-        onto = OrbitalTransform(system.shape, ket.waves, dtype, partner=waves)
+        onto = OrbitalTransform(system.shape, ket.waves.scalar, dtype, partner=waves)
         back = OrbitalTransform(system.shape, waves, dtype, partner=ket.waves)
         total, fields = np.zeros((count, count, count), complex), self._potentials[between][spin]
-        at_once = int(np.clip(_GRID_BYTES_AT_ONCE // (2 * fields.nbytes), 1, _MOST_ORBITALS_AT_ONCE))
+        at_once = int(
+            np.clip(_GRID_BYTES_AT_ONCE // (2 * system.components * fields.nbytes), 1, _MOST_ORBITALS_AT_ONCE)
+        )
         for bands in np.array_split(range(len(fractions)), -(-len(fractions) // at_once)) if len(fractions) else ():
             kets = ket.outgoing[bands] * fractions[bands, None, None].astype(fields.real.dtype)
-            left, right = back.to_grid(np.vstack(bra.outgoing[bands])), onto.to_grid(np.vstack(kets))
+            left, right = (
+                back.to_grid(_by_component(bra.outgoing[bands], waves)),
+                onto.to_grid(_by_component(kets, ket.waves)),
+            )
             total += onto.grid.triple_sums(left, fields, right)
         left = bra.projections.conj()
         right = term.couple(ket.projections, SpinChannel(spin)) * fractions[:, None, None]
@@ -154,8 +159,14 @@ class BandLoops:
         return term.by_atom(total + np.einsum("np,jknap->pajk", left[0, 0], right[1:, 1:])).swapaxes(0, 1)
 
 
+def _by_component(changes: np.ndarray, waves: Waves) -> np.ndarray:
+    """From [orbital, 3N, wave] to rows in which each component of a spinor stands as an orbital of its own."""
+    size = len(waves.scalar)
+    return changes.reshape(*changes.shape[:2], -1, size).swapaxes(1, 2).reshape(-1, size)
+
+
 def _twice_moving(rows: np.ndarray, projectors: np.ndarray, waves: Waves) -> np.ndarray:
-    """`moving_overlaps` with one more derivative in front, [4, 4, row, projector]."""
+    """`moving_overlaps` with one more derivative in front, [4, 4, row, projection]."""
     vectors = waves.vectors.T
     factors = np.vstack([np.ones(len(waves)), 1j * vectors]).astype(rows.dtype)
     return np.array([moving_overlaps(factor * rows, projectors, vectors) for factor in factors])

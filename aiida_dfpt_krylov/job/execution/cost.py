@@ -21,28 +21,30 @@ class Cost(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The dimensions of the problem at one k-point and spin."""
+    """The dimensions of the problem at one k-point and spin. `waves` is the length of an orbital, with all its `components`."""
 
     waves: float
     occupied: float
     bands: int
     projectors: int
     grid_points: int
+    components: int
 
     @classmethod
     def of(cls, system: System) -> "Sizes":
-        crystal = system.crystal
+        crystal, components = system.crystal, system.components
         channels = [channel for pseudo in crystal.pseudos for channel in pseudo.channels]
         return cls(
-            crystal.volume * (2 * system.ecut) ** 1.5 / (6 * np.pi**2),
-            crystal.n_electrons / 2,
-            with_extra_bands(int(np.ceil(crystal.n_electrons / 2))),
+            components * crystal.volume * (2 * system.ecut) ** 1.5 / (6 * np.pi**2),
+            components * crystal.n_electrons / 2,
+            with_extra_bands(components * int(np.ceil(crystal.n_electrons / 2))),
             sum(len(channel.coupling) * (2 * channel.angular_momentum + 1) for channel in channels),
             prod(system.shape),
+            components,
         )
 
     def seconds(self, applications: float) -> float:
         """The time for this many products of H and one orbital, with the linear algebra that goes with them."""
-        each = _SECONDS_PER_APPLICATION + _SECONDS_PER_GRID_POINT * self.grid_points
+        each = _SECONDS_PER_APPLICATION + _SECONDS_PER_GRID_POINT * self.components * self.grid_points
         each += _SECONDS_PER_MATRIX_ELEMENT * self.waves * (self.projectors + 4 * self.bands)
         return _START_SECONDS + applications * each

@@ -40,8 +40,10 @@ class CouplingSizes:
         self.stored = self.points / order * (1 + 3 * (order / self.points) ** 0.5)
         spacing = 2 * np.pi / np.cbrt(system.crystal.volume * self.points)
         width = 6 * smearing if smearing else _TETRAHEDRON_HA_BOHR * spacing
-        self.per_point = width * sum(
-            _STATES_PER_HA[atomic_numbers[one.element] in _OPEN_SHELLS] for one in system.crystal.pseudos
+        self.per_point = (
+            system.components
+            * width
+            * sum(_STATES_PER_HA[atomic_numbers[one.element] in _OPEN_SHELLS] for one in system.crystal.pseudos)
         )
         self.bands = with_extra_bands(int(self.size.occupied + self.per_point + 1))
         self.computed, self.interpolated = computed, interpolated
@@ -54,9 +56,14 @@ class CouplingSizes:
     def footprint(self) -> Footprint:
         size, spins, grid = self.size, self.system.n_spins, prod(self.system.shape)
         states = 8 * self.points * self.per_point * (2 * _FUNCTIONS_PER_ATOM * self.n_atoms + 8 * size.projectors)
+        states *= size.components
         potentials = (4 * self.interpolated + 8 * 20) * self.matrix + 4 * _FUNCTIONS_PER_ATOM * grid
         fields = 3 * self.n_atoms * (self.computed / 8 + 4) * size.field
-        stages = size.of_eigensolver(self.bands), _BYTES_PER_GRID_POINT * grid, 3 * self.n_atoms * size.grid * 2
+        stages = (
+            size.of_eigensolver(self.bands),
+            _BYTES_PER_GRID_POINT * size.components * grid,
+            3 * self.n_atoms * size.grid * 2,
+        )
         fixed = size.of_any_process(spins) + _BYTES_PER_POINT * self.points + spins * (states + potentials) + fields
         workers = worker_count(self.request)
         return Footprint(
@@ -66,7 +73,7 @@ class CouplingSizes:
     def cpu_seconds(self) -> float:
         sizes, grid = Sizes.of(self.system)._replace(bands=self.bands), prod(self.system.shape)
         bands = sizes.seconds(_APPLICATIONS_PER_BAND * self.stored * self.bands) + _SECONDS_PER_POINT * self.stored
-        states = self.points * self.per_point / 2
-        products = self.qpoints * self.points * self.per_point**2 * self.matrix / 4
+        states = sizes.components * self.points * self.per_point / 2
+        products = sizes.components * self.qpoints * self.points * self.per_point**2 * self.matrix / 4
         products += (self.interpolated / 2 or self.computed) * 3 * self.n_atoms * grid * _FUNCTIONS_PER_ATOM**2 / 2
         return self.system.n_spins * (bands + _SECONDS_PER_GRID_VALUE * states * grid + _SECONDS_PER_PRODUCT * products)

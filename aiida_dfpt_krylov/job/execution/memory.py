@@ -16,6 +16,7 @@ from aiida_dfpt_krylov.engine.scf import mixing
 from aiida_dfpt_krylov.engine.scf.bands import with_extra_bands
 from aiida_dfpt_krylov.engine.scf.smearing import SMEARINGS
 from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.execution.system import engine_model
 from aiida_dfpt_krylov.job.pseudos.tables import gth_cost_advice
 
 DEFAULT_BYTES_PER_CORE = 1.75 * 2**30
@@ -55,13 +56,17 @@ class Footprint(NamedTuple):
 
 
 class Dimensions(NamedTuple):
-    """Of one k-point and spin; `grid` and `field` are the bytes of one density on the grid and in plane waves."""
+    """Of one k-point and spin; `grid` and `field` are the bytes of one density on the grid and in plane waves.
+
+    `waves` is the length of an orbital, over all its `components`. A projector has the length of one.
+    """
 
     waves: float
     occupied: float
     projectors: int
     grid: float
     field: float
+    components: int
 
     @classmethod
     def of(cls, request: Request, crystal: Crystal, shape: Shape) -> "Dimensions":
@@ -70,18 +75,26 @@ class Dimensions(NamedTuple):
         projectors = sum(len(channel.coupling) * (2 * channel.angular_momentum + 1) for channel in channels)
         projectors += 7 * sum(pseudo.element in request.model.hubbard_u_ev for pseudo in crystal.pseudos)
         grid, field = 16 * crystal.n_spins * prod(shape), 16 * crystal.n_spins * 8 * waves
-        return cls(waves, _occupied_bands(request, crystal), projectors, grid, field)
+        components = engine_model(request).components
+        occupied = components * _occupied_bands(request, crystal)
+        return cls(components * waves, occupied, projectors, grid, field, components)
+
+    @property
+    def projector_values(self) -> float:
+        return self.projectors * self.waves / self.components
 
     def of_any_process(self, n_spins: int) -> float:
         """The interpreter, the functional on the grid, the ground state's fields, and one k-point's projectors."""
-        return _INTERPRETER_BYTES + 12 * n_spins * self.grid + 30 * self.field + 16 * self.waves * self.projectors
+        return _INTERPRETER_BYTES + 12 * n_spins * self.grid + 30 * self.field + 16 * self.projector_values
 
     def of_eigensolver(self, bands: float) -> float:
         return 16 * 14 * bands * self.waves
 
     def of_sternheimer_solve(self, n_atoms: int, item_bytes: int) -> float:
         rows = min(orbital_responses.ROWS_AT_ONCE, self.occupied * 3 * n_atoms)
-        return 10 * item_bytes * rows * self.waves + min(products.GRID_BYTES_AT_ONCE, self.occupied * self.grid)
+        return 10 * item_bytes * rows * self.waves + min(
+            products.GRID_BYTES_AT_ONCE, self.components * self.occupied * self.grid
+        )
 
 
 def worker_count(request: Request) -> int:
@@ -127,12 +140,12 @@ def footprint(
     each_worker += (workers > 1) * min(ground_state, 2**26 + 64 * bands * waves)
     if request.response is None:
         each_worker += 2 * mixing.HISTORY * size.field + size.of_eigensolver(bands)
-        tables, projectors = (n_kpoints * waves * count for count in (_TABLE_BYTES_PER_WAVE, 16 * size.projectors))
+        tables, projectors = n_kpoints * waves * _TABLE_BYTES_PER_WAVE, n_kpoints * 16 * size.projector_values
         return Footprint(workers * each_worker, 0.0, 1, 1.2 * ground_state, tables, projectors)
     count, orbital_sets = perturbations
     # One set of Sternheimer equations holds its bands at k and at k + q, and tables for its plane waves.
     one_set = item_bytes * waves * (2 * bands + occupied + 4) + _TABLE_BYTES_PER_WAVE * waves + _OBJECT_BYTES
-    one_set += 128 * occupied * (size.projectors + occupied)
+    one_set += 128 * occupied * (size.components * size.projectors + occupied)
     each_worker += max(size.of_sternheimer_solve(len(crystal), item_bytes) + one_set, size.of_eigensolver(bands))
     responses = item_bytes * spins * waves * occupied * orbital_sets
     orbitals = 2 * ground_state + wedge_size * count * responses
@@ -143,7 +156,7 @@ def footprint(
     sets = wedge_size * spins
     resolvents = min(sets, workers * n_kpoints * spins) if not _leaves_the_mesh(request) else sets
     tables = sets * one_set + resolvents * (_TABLE_BYTES_PER_WAVE * waves + _OBJECT_BYTES)
-    projectors = (sets + resolvents) * item_bytes * waves * size.projectors
+    projectors = (sets + resolvents) * item_bytes * size.projector_values
     return Footprint(workers * each_worker, workers * (fields + responses), count, orbitals, tables, projectors)
 
 

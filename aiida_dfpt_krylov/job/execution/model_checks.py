@@ -1,4 +1,4 @@
-"""What dispersion, the Coulomb cutoff of a sheet and a Hubbard U ask of a step."""
+"""What dispersion, the Coulomb cutoff of a sheet, a Hubbard U and spin-orbit coupling ask of a step."""
 
 from importlib.util import find_spec
 
@@ -30,9 +30,26 @@ def check_model(request: Request, crystal: Crystal) -> None:
         )
     if model.two_dimensional:
         _check_sheet(request, crystal)
+    if model.spin_orbit:
+        _check_spin_orbit(request, crystal)
     for pseudo in crystal.species:
         if pseudo.element in model.hubbard_u_ev:
             hubbard_shell(pseudo)
+
+
+def _check_spin_orbit(request: Request, crystal: Crystal) -> None:
+    if crystal.n_spins > 1:
+        raise InputError(
+            "model.spin_orbit does not work with magnetic moments; turn it off, or set model.magnetic_moments to zeros"
+        )
+    if request.model.hubbard_u_ev:
+        raise InputError("model.spin_orbit does not work with model.hubbard_u_ev; remove one of them")
+    if not any(pseudo.has_spin_orbit for pseudo in crystal.species):
+        raise InputError(
+            "model.spin_orbit needs fully relativistic pseudopotentials, and none of "
+            f"{', '.join(pseudo.name for pseudo in crystal.species)} is one; give such UPF files in model.pseudos, "
+            "or leave them out to use PseudoDojo's"
+        )
 
 
 def _check_sheet(request: Request, crystal: Crystal) -> None:

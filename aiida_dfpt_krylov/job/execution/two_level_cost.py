@@ -42,7 +42,7 @@ class TwoLevelSizes:
         self.request, self.system, self.qpoints, self.meshes = request, system, qpoints, [mesh, *filter(None, [dense])]
         self.size, self.count = Dimensions.of(request, system.crystal, system.shape), 3 * len(system.crystal)
         empty = _EMPTY_BANDS_PER_FREE_ELECTRON_BAND * system.crystal.volume * (2 * WINDOW_HA) ** 1.5 / (6 * np.pi**2)
-        self.bands = with_extra_bands(int(self.size.occupied + empty))
+        self.bands = with_extra_bands(int(self.size.occupied + system.components * empty))
         self.coarse_points = min(_COARSE_BOHR3 / (coarse_error * system.crystal.volume) + 1, len(mesh.points()))
         self.block_size = int(np.clip(_BYTES_OF_A_SOLVE / (_FIELDS_OF_A_SOLVE * self.size.field), 3, self.count))
         """It does not follow the budget, so that `resources` change no result."""
@@ -57,7 +57,8 @@ class TwoLevelSizes:
         item = np.dtype(likely_precision(self.request, 1.0)).itemsize
         stored = [len(mesh.irreducible(self.system.symmetry)[0]) * spins for mesh in self.meshes]
         known, fields = item * size.waves * (2 * self.bands - size.occupied), self.count * size.field * item / 16
-        vector = size.waves * (4 if item == 8 and self.system.symmetry.keeps(_GENERAL_POINT)[1:].any() else item)
+        is_real = item == 8 and size.components == 1 and self.system.symmetry.keeps(_GENERAL_POINT)[1:].any()
+        vector = size.waves * (4 if is_real else item)
         space = min(2 * self.space_size * vector, LARGEST_SPACE_BYTES)
         space += space**2 / (2 * vector * size.waves)
         equations = size.of_sternheimer_solve(len(self.system.crystal), item) + 4 * known + 1.5 * space
@@ -71,10 +72,11 @@ class TwoLevelSizes:
             stored[0] * (known + 1.5 * space + item * size.waves * self.bands)
             + sum(stored[1:]) * 8 * size.waves * self.bands
         )
-        bands += (len(stored) - 1) * sum(stored) * 32 * self.bands * size.projectors
+        bands += (len(stored) - 1) * sum(stored) * 32 * self.bands * size.components * size.projectors
         pairs = self.coarse_points * spins * item * size.waves
         responses, tables = 2 * pairs * size.occupied * self.block_size, pairs * 3 * self.bands
-        return Footprint(workers * fixed, 0.0, 1, workers * bands + responses, tables, 2 * pairs * size.projectors)
+        projectors = 2 * pairs * size.projector_values / size.waves
+        return Footprint(workers * fixed, 0.0, 1, workers * bands + responses, tables, projectors)
 
     def cpu_seconds(self) -> float:
         group, spins, sizes = (
