@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
+from aiida_pseudo.data.pseudo import Psp8Data
 
 from aiida_dfpt_krylov.data import GthData, from_structure_data, pseudo_nodes, pseudo_sources
 from aiida_dfpt_krylov.engine.errors import InputError
@@ -37,7 +38,7 @@ def step_request(
     parameters: orm.Dict | Mapping[str, Any],
     folder: Path | None = None,
 ) -> StepRequest:
-    """The request that these inputs stand for. With a `folder`, UPF files go there, under relative names."""
+    """The request that these inputs stand for. With a `folder`, their files go there, under relative names."""
     nodes = pseudo_nodes(pseudos)
     if folder is None:
         return parse_request(kind, structure, pseudo_sources(nodes), parameters)
@@ -46,7 +47,7 @@ def step_request(
         if isinstance(node, GthData):
             sources[element] = node.name
         else:
-            sources[element] = f"{element}.upf"
+            sources[element] = f"{element}.{'psp8' if isinstance(node, Psp8Data) else 'upf'}"
             (folder / sources[element]).write_bytes(node.get_content(mode="rb"))
     return parse_request(kind, structure, sources, parameters)
 

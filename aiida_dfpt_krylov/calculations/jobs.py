@@ -42,7 +42,7 @@ class StepJob(Step):
         job = CalcInfo()
         job.codes_info = [command]
         job.prepend_text = f"export OMP_NUM_THREADS={limits['cores']}"
-        job.provenance_exclude_list = [file.name for file in path.glob("*.upf")]
+        job.provenance_exclude_list = [file.name for file in path.iterdir() if file.suffix in (".upf", ".psp8")]
         job.retrieve_list = [LOG_FILE]
         job.retrieve_temporary_list = [OUTCOME_FILE, ARRAYS_FILE]
         return job

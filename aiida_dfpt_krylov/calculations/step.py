@@ -89,7 +89,7 @@ class Step(PluginProcess, CalcJob):
             help="The input cell. An ASE Atoms or a pymatgen Structure is converted, with its moments and masses.",
         )
         spec.inputs["pseudos"] = PseudosNamespace(
-            "pseudos", dynamic=True, help="For each element a GthData or UpfData node, a CP2K name, or a UPF path."
+            "pseudos", dynamic=True, help="For each element a GthData, UpfData or Psp8Data node, a CP2K name or a path."
         )
         spec.input(
             "parameters",

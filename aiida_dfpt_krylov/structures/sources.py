@@ -15,7 +15,7 @@ from aiida_dfpt_krylov.structures.structure import Structure
 
 # Files that often share a folder with structures, and are skipped.
 _CLUTTER = re.compile(
-    r"(?i)[.~].*|.*~|readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|potcar|incar|kpoints|.*\.(md|upf|py|sh|png|pdf)"
+    r"(?i)[.~].*|.*~|readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|potcar|incar|kpoints|.*\.(md|upf|psp8|py|sh|png|pdf)"
 )
 _LARGE_FILE_BYTES = 2**16
 

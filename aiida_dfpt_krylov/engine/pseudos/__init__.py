@@ -1,4 +1,4 @@
-"""Norm-conserving pseudopotentials, GTH and UPF, behind one interface of radial form factors."""
+"""Norm-conserving pseudopotentials, GTH, UPF and psp8, behind one interface of radial form factors."""
 
 from functools import lru_cache
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from ..errors import InputError
 from .base import Channel, Pseudopotential
 from .gth_table import default_name, is_gth_name, load_gth
+from .psp8_format import is_of_abinit, parse_psp8
 from .upf import INTEGRATION_RADIUS, Upf
 from .upf_format import RadialData, parse_upf
 
@@ -15,7 +16,7 @@ MAX_FILE_MIB = 32
 
 
 def load_pseudopotential(element: str, source: str, radial_cutoff_bohr: float | None = None) -> Pseudopotential:
-    """The pseudopotential that a CP2K name such as `GTH-PBE-q3`, or the path of a UPF file, stands for.
+    """The pseudopotential that a CP2K name such as `GTH-PBE-q3`, or the path of a UPF or psp8 file, stands for.
 
     `radial_cutoff_bohr` ends the integrals of a file's local potential. GTH's are analytic.
     """
@@ -29,7 +30,9 @@ def load_pseudopotential(element: str, source: str, radial_cutoff_bohr: float | 
                 "Check the path or the spelling."
             )
         if path.stat().st_size > MAX_FILE_MIB * 2**20:
-            raise InputError(f"'{source}' is larger than {MAX_FILE_MIB} MiB, which no UPF file is. Check the path.")
+            raise InputError(
+                f"'{source}' is larger than {MAX_FILE_MIB} MiB, which no pseudopotential is. Check the path."
+            )
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the pseudopotential '{source}': {error.strerror}. Check the path.") from error
@@ -56,4 +59,4 @@ def _load_upf(name: str, content: bytes, local_radius: float) -> Upf:
 
 @lru_cache(maxsize=128)
 def _parsed(name: str, content: bytes) -> RadialData:
-    return parse_upf(name, content)
+    return parse_psp8(name, content) if is_of_abinit(name, content) else parse_upf(name, content)
