@@ -7,11 +7,19 @@ from typing import Any
 import click
 
 _MOST_MARKED = 5
+spin_orbit_option = click.option(
+    "--spin-orbit",
+    is_flag=False,
+    flag_value="true",
+    type=click.Choice(["true", "false", "auto"], case_sensitive=False),
+    help="Include spin-orbit coupling. With auto, only in crystals that have a heavy element.",
+)
 _OPTIONS = [
     click.option("--task", metavar="TASK", help="What to compute, such as relax, bands, phonons or dielectric."),
     click.option("--relax", is_flag=True, help="Relax the atoms and the cell first."),
     click.option("--functional", metavar="NAME", help="lda, pbe (the default) or pbesol."),
     click.option("--pseudos", metavar="TABLE", help="PseudoDojo (the default once it is installed), GTH, or a family."),
+    spin_orbit_option,
     click.option("--dry-run", is_flag=True, help="Only show the settings chosen, and the time, memory and disk."),
 ]
 
@@ -22,9 +30,12 @@ def job_options(command: Any) -> Any:
     return command
 
 
-def overrides(task: str | None, relax: bool, functional: str | None, pseudos: str | None) -> dict[str, Any]:
+def overrides(
+    task: str | None, relax: bool, functional: str | None, pseudos: str | None, spin_orbit: str | None = None
+) -> dict[str, Any]:
     """As keys of a job. The empty `relax` keeps the keys that a job file has there."""
-    model = {key: value for key, value in (("functional", functional), ("pseudos", pseudos)) if value is not None}
+    flags = {"functional": functional, "pseudos": pseudos, "spin_orbit": spin_orbit}
+    model = {key: value for key, value in flags.items() if value is not None}
     return {"task": task, "relax": {} if relax else None, "model": model or None}
 
 
@@ -78,11 +89,13 @@ def _name(run: Mapping[str, Any]) -> str:
 def _choices(run: Mapping[str, Any], brief: bool = False) -> Iterator[tuple[str, str]]:
     settings = run["settings"]
     if brief:
-        yield "formula", run["formula"]
+        yield "formula", run["formula"] + " with spin-orbit" * bool(settings["model"].get("spin_orbit"))
     else:
         yield "protocol", settings["protocol"]
         yield "functional", settings["model"]["functional"]
         yield "pseudopotentials", run["pseudo_table"]
+        if settings["model"].get("spin_orbit"):
+            yield "spin-orbit coupling", "on"
     yield "cutoff", f"{settings['basis']['ecut_ha']:g} Ha"
     yield "k mesh", "x".join(map(str, settings["basis"]["kpoints"]))
     for section in settings.values():

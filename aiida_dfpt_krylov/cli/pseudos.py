@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -28,12 +29,20 @@ def pseudos() -> None:
     "functionals",
     multiple=True,
     type=click.Choice(_FUNCTIONALS, case_sensitive=False),
-    help="Only this table. May be repeated. Default: all three, or those that --from holds.",
+    help="Only the tables for this functional. May be repeated. Default: all three, or those that --from holds.",
 )
-def install(sources: tuple[str, ...], functionals: tuple[str, ...]) -> None:
-    """Fetch PseudoDojo (norm-conserving, scalar-relativistic, standard) and make it your default.
+@click.option(
+    "--table",
+    "kinds",
+    multiple=True,
+    type=click.Choice(("standard", "relativistic", "lanthanides"), case_sensitive=False),
+    help="Only tables of this kind. May be repeated. Default: all three kinds, or those that --from holds.",
+)
+def install(sources: tuple[str, ...], functionals: tuple[str, ...], kinds: tuple[Any, ...]) -> None:
+    """Fetch PseudoDojo's norm-conserving tables and make them your default.
 
-    That is version 0.5.1 for PBE, and 0.4.1 for PBEsol and LDA.
+    The standard tables are scalar-relativistic: version 0.5.1 for PBE, and 0.4.1 for PBEsol and LDA. PBE and PBEsol
+    also get the fully relativistic tables, for spin-orbit coupling, and the trivalent lanthanides, of version 0.4.
     Every file is checked against its checksum. The tables go to $DFPT_KRYLOV_DATA, or else to your data folder.
     Run again, the command repairs what is missing or damaged.
     """
@@ -44,10 +53,10 @@ def install(sources: tuple[str, ...], functionals: tuple[str, ...]) -> None:
         raise click.UsageError("--from takes either one URL, or archives and folders")
     try:
         if sources and not urls:
-            installation.install_from_paths([Path(source).expanduser() for source in sources], functionals)
+            installation.install_from_paths([Path(source).expanduser() for source in sources], functionals, kinds)
         else:
             url = urls[0] if urls else installation.SOURCE_URL
-            installation.install_from_network(functionals or _FUNCTIONALS, url, partial(click.echo, err=True))
+            installation.install_from_network(functionals or _FUNCTIONALS, url, partial(click.echo, err=True), kinds)
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
         raise SystemExit(2) from None
@@ -69,18 +78,25 @@ def list_tables() -> None:
 def _show_tables() -> None:
     from aiida_dfpt_krylov.job.pseudos import dojo
 
+    uses = {"relativistic": "for spin-orbit coupling", "lanthanides": "for Ce to Yb"}
+    is_any_installed = False
     for functional in _FUNCTIONALS:
-        files = dojo.table(functional)
-        if not dojo.is_installed(functional):
-            state = f"GTH; {dojo.INSTALL_COMMAND} installs PseudoDojo"
-        elif damaged := [element for element, file in files.items() if not file.is_intact()]:
-            state = f"PseudoDojo, with {', '.join(damaged)} damaged; {dojo.INSTALL_COMMAND} repairs it"
-        else:
-            folder = dojo.table_folder(functional)
-            state = f"{dojo.table_name(functional)}, {len(files)} elements, in {folder}"
-        click.echo(f"{functional:<8}{state}")
-        if old := [element for element, file in files.items() if dojo.is_superseded(file)]:
-            newer = f"There is a newer table, {dojo.versions(functional)[0]}, with better files for {', '.join(old)}"
-            click.echo(f"{'':<8}{newer}; {dojo.INSTALL_COMMAND} installs it")
-    if any(map(dojo.is_installed, _FUNCTIONALS)):
+        for made_for, kind in dojo.tables_for(functional):
+            files, name = dojo.table(made_for, kind=kind), dojo.table_name(made_for, kind=kind)
+            is_any_installed |= (is_installed := dojo.is_installed(made_for, kind=kind))
+            if not is_installed and kind == "standard":
+                state = f"GTH; {dojo.INSTALL_COMMAND} installs PseudoDojo"
+            elif not is_installed:
+                state = f"{name}, {uses[kind]}, is not installed; {dojo.INSTALL_COMMAND} installs it"
+            elif damaged := [entry for entry, file in files.items() if not file.is_intact()]:
+                state = f"{name}, with {', '.join(damaged)} damaged; {dojo.INSTALL_COMMAND} repairs it"
+            else:
+                elements = {file.element for file in files.values()}
+                state = f"{name}, {len(elements)} elements, in {dojo.table_folder(made_for, kind=kind)}"
+            click.echo(f"{functional if kind == 'standard' else '':<8}{state}")
+            if old := [entry for entry, file in files.items() if dojo.is_superseded(file)]:
+                newest = dojo.versions(made_for, kind)[0]
+                newer = f"There is a newer table, {newest}, with better files for {', '.join(old)}"
+                click.echo(f"{'':<8}{newer}; {dojo.INSTALL_COMMAND} installs it")
+    if is_any_installed:
         click.echo(f"When you publish results with PseudoDojo, cite {dojo.CREDIT}.")

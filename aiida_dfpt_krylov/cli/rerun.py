@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from aiida_dfpt_krylov.cli.job_options import overrides
+from aiida_dfpt_krylov.cli.job_options import overrides, spin_orbit_option
 from aiida_dfpt_krylov.cli.launch import launch, launch_options
 from aiida_dfpt_krylov.cli.profile import load_profile
 from aiida_dfpt_krylov.cli.report import selection_options
@@ -26,6 +26,7 @@ from aiida_dfpt_krylov.engine.errors import InputError
 @click.option("--relax", is_flag=True, help="Relax the atoms and the cell first.")
 @click.option("--functional", metavar="NAME", help="lda, pbe or pbesol.")
 @click.option("--pseudos", metavar="TABLE", help="PseudoDojo, GTH, or a family.")
+@spin_orbit_option
 @launch_options
 def rerun(
     settings: tuple[str, ...],
@@ -33,6 +34,7 @@ def rerun(
     relax: bool,
     functional: str | None,
     pseudos: str | None,
+    spin_orbit: str | None,
     profile: str | None,
     **others: Any,
 ) -> None:
@@ -42,7 +44,8 @@ def rerun(
     aiida-dfpt-krylov rerun --group oxides --where undecided --protocol stringent
     """
     filters = {name: others.pop(name) for name in ("pks", "formula", "group", "task", "strategy", "where")}
-    launch(partial(_build, filters, overrides(None, relax, functional, pseudos), settings, file, profile), **others)
+    flags = overrides(None, relax, functional, pseudos, spin_orbit)
+    launch(partial(_build, filters, flags, settings, file, profile), **others)
 
 
 def _build(

@@ -33,6 +33,7 @@ def run(
     relax: bool,
     functional: str | None,
     pseudos: str | None,
+    spin_orbit: str | None,
     dry_run: bool,
     group: str | None,
     from_group: tuple[str, ...],
@@ -50,7 +51,7 @@ def run(
     \b
     aiida-dfpt-krylov run crystals/ --task phonons --relax
     """
-    keys = overrides(task, relax, functional, pseudos)
+    keys = overrides(task, relax, functional, pseudos, spin_orbit)
     if dry_run:
         _dry_run(job, from_group, keys | {"protocol": how["protocol"]}, profile, how["code"], how["as_json"])
     launch(partial(_build, job, from_group, keys, group, force_threshold, profile), **how)

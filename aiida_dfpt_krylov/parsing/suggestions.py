@@ -20,12 +20,12 @@ USUAL_NAMES = {
     "n_bands": "nbnd",
     "dispersion": "vdw|vdw_corr|ivdw|d3",
     "hubbard_u_ev": "u|hubbard(_u)?|ldau|lda_plus_u",
+    "spin_orbit": "soc|spin_?orbit.*|lspinorb|lsorbit",
     "two_dimensional": "2d|assume_isolated",
 }
 """For some of our keys, what other programs call the same thing."""
 
 UNSUPPORTED = {
-    "spin-orbit coupling": "soc|spin_?orbit.*|lspinorb|lsorbit",
     "non-collinear magnetism": "l?non_?coll?in(ear)?",
     "a charged cell": "((tot|total|net)_)?charge|nelect?",
     "a hybrid functional": "hybrid|hse.*|exx.*|exact_exchange|lhfcalc",

@@ -94,6 +94,7 @@ _SETTINGS = (
     Column("preconditioner", "preconditioner"),
     Column("protocol", "protocol"),
     Column("functional", "functional"),
+    Column("spin_orbit", "spin-orbit"),
     Column("ecut_ha", "cutoff (Ha)", "g"),
     Column("phonons_qmesh", "q mesh", describe=describe_mesh),
     Column("kpoints", "k mesh", describe=describe_mesh),
@@ -172,6 +173,8 @@ def task_tables(runs: Sequence[Run], narrow: bool = False) -> dict[str, Table]:
                 shared.append(f"{column.title} {texts.pop()}")
             elif column not in columns:
                 columns.append(column)
+        if (coupling := column_for("spin_orbit")) not in columns and any(row.get("spin_orbit") for _, row in rows):
+            columns.insert(columns.index(column_for("status")) + 1, coupling)
         tables[task] = Table(_filled(columns, rows), rows, shared)
     return tables
 

@@ -74,8 +74,12 @@ def _model(rows: list[Row]) -> Iterator[str]:
     yield rf"Exchange and correlation were those of {functionals}, from libxc~\cite{{libxc}}"
     tables = [re.sub(r" \(.*", "", name) for row in rows for name in row.get("pseudo_table", "").split("; ")]
     yield f"The pseudopotentials were norm-conserving, from {_listed(_table(name, rows) for name in tables)}"
+    if some := [row for row in rows if any(notice["code"] == "frozen_f" for notice in row["notices"])]:
+        yield f"The $4f$ electrons of the lanthanides were frozen in the core{_share(some, rows)}"
     if some := _having(rows, "magnetic_moments"):
         yield f"Spin was treated as collinear{_share(some, rows)}"
+    if some := _having(rows, "spin_orbit"):
+        yield f"Spin--orbit coupling was included{_share(some, rows)}, with two-component spinors"
     if some := [row for row in rows if row.get("dispersion") == "d3bj"]:
         yield rf"The D3 dispersion with Becke--Johnson damping~\cite{{d3bj}} was added{_share(some, rows)}"
     if some := _having(rows, "hubbard_u_ev"):

@@ -58,7 +58,9 @@ class Structure(Section):
         None, description="Collinear moments in Bohr magnetons: the default of `model.magnetic_moments`."
     )
     oxidation_states: list[Number] | None = Field(
-        None, description="Kept with the structure. They change no result: the cell is always neutral."
+        None,
+        description="Kept with the structure. The cell is always neutral; they only choose and check the "
+        "pseudopotential of a lanthanide.",
     )
     fixed: list[tuple[bool, bool, bool]] | None = Field(
         None,

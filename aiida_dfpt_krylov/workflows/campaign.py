@@ -57,7 +57,11 @@ class CampaignWorkChain(ParentWorkChain):
         super().define(spec)
         spec.input("parameters", valid_type=orm.Dict, help="The keys of a job, without its structures.")
         spec.input_namespace(
-            "pseudos", valid_type=orm.Data, required=False, help="By element. The others get the protocol's."
+            "pseudos",
+            valid_type=orm.Data,
+            required=False,
+            help="By element. The others get the protocol's. Where a table has several files for an element, the "
+            "further ones have keys like Pb_relativistic.",
         )
         spec.input(
             "reuse",

@@ -1,7 +1,6 @@
 """Between jobs and the input nodes of the work chains. Nothing here stores a node, and everything raises InputError."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from aiida_dfpt_krylov.job.planning.files import make_job, merge
 from aiida_dfpt_krylov.job.planning.plan import checked_plan
 from aiida_dfpt_krylov.job.planning.resolve import functional_of, resolve
 from aiida_dfpt_krylov.job.planning.schema import Job, Settings
-from aiida_dfpt_krylov.job.pseudos.tables import table_of, table_source
+from aiida_dfpt_krylov.job.pseudos.entries import table_of, table_sources
 from aiida_dfpt_krylov.job.settings.sections import Resources
 from aiida_dfpt_krylov.parsing.suggestions import similar_name
 from aiida_dfpt_krylov.structures.structure import Structure
@@ -83,7 +82,10 @@ def settings_and_pseudos(job: Job, pseudos: Pseudos | None = None) -> tuple[Sett
     if job.pseudo_family is not None and job.structure is not None:
         nodes, cutoff = family_pseudos(job.pseudo_family, job.structure.elements, job.protocol)
     named_as_whole = isinstance(job.model.get("pseudos"), str)
-    return resolve(job, _sources_for(job.structure, nodes) if named_as_whole else None, cutoff), nodes
+    sources = _sources_for(job.structure, nodes)
+    settings = resolve(job, sources if named_as_whole else None, cutoff)
+    chosen = set(settings.model.pseudos.items())
+    return settings, {_element_of(key): nodes[key] for key in sources if (_element_of(key), sources[key]) in chosen}
 
 
 def run_inputs(job: Job, structure: orm.StructureData | None = None, pseudos: Pseudos | None = None) -> dict[str, Any]:
@@ -138,14 +140,15 @@ def campaign_inputs(job: Job, elements: Iterable[str] = ()) -> dict[str, Any]:
     """
     keys = job_keys(job)
     named = dict(job.model["pseudos"]) if isinstance(job.model.get("pseudos"), dict) else {}
+    nodes = pseudo_nodes(named)
     if keys["model"].get("pseudos") == "PseudoDojo":
-        for element in job.structure.elements if job.structure and not elements else elements:
-            with suppress(InputError):  # Only the runs with this element are refused, each with the cause.
-                named[element] = table_source(job, element, functional_of(job))
+        elements = job.structure.elements if job.structure and not elements else elements
+        for key, source in table_sources(job, elements, functional_of(job)).items():
+            (nodes[key],) = pseudo_nodes({_element_of(key): source}).values()
     if "strategy" in keys.get("sweep", {}):
         # Strategies stop at different true residuals, so their costs cannot be compared without these.
         keys["response"].setdefault("audit", True)
-    return {"parameters": orm.Dict(keys), "pseudos": pseudo_nodes(named)}
+    return {"parameters": orm.Dict(keys), "pseudos": nodes}
 
 
 def job_keys(job: Job) -> dict[str, Any]:
@@ -168,5 +171,10 @@ def campaign_job(inputs: Mapping[str, Any], structure: Structure | None) -> Job:
 
 
 def _sources_for(structure: Structure | None, nodes: Pseudos) -> dict[str, str]:
-    elements = structure.elements if structure else ()
-    return pseudo_sources({element: nodes[element] for element in elements if element in nodes})
+    """By the keys of `nodes`, which may hold several entries of a table for one element."""
+    keys = [key for key in nodes if structure and _element_of(key) in structure.elements]
+    return {key: source for key in keys for source in pseudo_sources({_element_of(key): nodes[key]}).values()}
+
+
+def _element_of(key: str) -> str:
+    return key.partition("_")[0]

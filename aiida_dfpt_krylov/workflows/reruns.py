@@ -13,6 +13,7 @@ from aiida_dfpt_krylov.data.process_types import CAMPAIGN_TYPES, RUN_TYPES, SKIP
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.files import merge
 from aiida_dfpt_krylov.job.planning.schema import Job
+from aiida_dfpt_krylov.job.pseudos.tables import is_of_dojo
 from aiida_dfpt_krylov.workflows.catalogue import Found
 from aiida_dfpt_krylov.workflows.runs import value_of
 from aiida_dfpt_krylov.workflows.screening import ScreeningWorkChain, screening_job
@@ -38,7 +39,11 @@ def rerun_builders(
         job = json.loads(keys)
         if "pseudos" not in job.setdefault("model", {}):
             files = {element: run.inputs.pseudos[element] for run in members for element in _elements_with_files(run)}
-            job["model"]["pseudos"] = pseudo_sources(files) or None
+            sources = pseudo_sources(files)
+            if job["model"].get("spin_orbit") == "auto" or "spin_orbit" in (merge({}, changes).get("model") or {}):
+                # The tables have other files for runs with and without the coupling, so they are asked again.
+                sources = {element: source for element, source in sources.items() if not is_of_dojo(source)}
+            job["model"]["pseudos"] = sources or None
         found: Found = {str(run.pk): _given_structure(run) for run in members}
         builder: Any = ScreeningWorkChain.builder_for(screening_job(merge(job, changes)), found, code, options)
         sources = builder.sources.get_dict()

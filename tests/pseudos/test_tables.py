@@ -120,7 +120,10 @@ def settings(structure=SILICON, **keys):
 
 def test_the_shipped_catalogue_is_whole():
     sizes = {("pbe", "0.5.1"): 72, ("pbe", "0.4.1"): 72, ("pbesol", "0.4.1"): 72, ("lda", "0.4.1"): 70}
-    assert Counter((file.functional, file.version) for file in SHIPPED) == sizes
+    sizes = {(*table, "standard"): size for table, size in sizes.items()} | {("pbe", "0.4", "lanthanides"): 15}
+    sizes |= {("pbe", "0.4", "relativistic"): 70, ("pbesol", "0.4", "relativistic"): 71}
+    assert Counter((file.functional, file.version, file.kind) for file in SHIPPED) == sizes
+    assert installation.remote_folder("pbesol", kind="relativistic") == "dojo.nc.fr.pbesol.v0_4.standard.upf"
     assert len({file.sha256 for file in SHIPPED}) == len(SHIPPED) - (72 - 11)
     assert installation.remote_folder("pbe") == "dojo.nc.sr.pbe.v0_5_1-fix.standard.upf"
     assert all(

@@ -1,6 +1,6 @@
 """From a job to settings that leave nothing to choose."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from math import prod
 from typing import Any, get_args
@@ -12,6 +12,12 @@ from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Settings
 from aiida_dfpt_krylov.job.protocol import tolerances
 from aiida_dfpt_krylov.job.protocol.meshes import NONMETALS, has_unpaired_electron, k_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values, shared_values
+from aiida_dfpt_krylov.job.pseudos.lanthanides import (
+    frozen_f_notices,
+    frozen_ions,
+    refuse_u_without_orbitals,
+    without_f_moments,
+)
 from aiida_dfpt_krylov.job.pseudos.tables import choose_pseudos
 from aiida_dfpt_krylov.job.pseudos.tails import tail_notices
 from aiida_dfpt_krylov.job.settings.job import Job
@@ -43,8 +49,10 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     _refuse_other_tasks_keys(job)
     job = task.completed(job, protocol)
     structure, notices, shift = input_cell(job, task)
+    files = choose_pseudos(job, structure, functional_of(job), pseudos, ecut_ha)
+    refuse_u_without_orbitals(job, files.sources, frozen := frozen_ions(files.sources))
+    structure = without_f_moments(job, structure, frozen)
     model = _model(job, structure, protocol)
-    files = choose_pseudos(job, structure.elements, model["functional"], pseudos, ecut_ha)
     states_basis = "fft_size" in job.basis or {"ecut_ha", "kpoints"} <= job.basis.keys()
     if task.takes("response") and not states_basis:
         protocol = tolerances.scaled_protocol(protocol, structure.repeat(job.supercell), files.sources, files.ecut_ha)
@@ -55,9 +63,11 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     basis = job.basis | {"ecut_ha": files.ecut_ha, "k_spacing_per_angstrom": None}
     basis["kpoints"] = k_mesh(job, structure, protocol, task.mesh_use(chosen))
     basis.setdefault("symmetry_beyond_grid", not states_basis and job.basis.get("symmetry", True))
-    notices += [*_doubts(job, structure), *notices_in(chosen), *vacuum_notices(structure, model["two_dimensional"])]
+    notices += [*_doubts(job, structure, frozen), *notices_in(chosen)]
+    notices += vacuum_notices(structure, model["two_dimensional"])
+    notices += frozen_f_notices(structure, frozen, model["functional"])
     notices += tail_notices(structure, files.sources, files.radial_cutoff_bohr)
-    model |= {"pseudos": files.sources, "radial_cutoff_bohr": files.radial_cutoff_bohr}
+    model |= {"pseudos": files.sources, "radial_cutoff_bohr": files.radial_cutoff_bohr, "spin_orbit": files.spin_orbit}
     return Settings.parse(
         {name: getattr(job, name) for name in ("task", "protocol", "supercell", "resources")}
         | {"structure": structure, "model": model, "basis": basis}
@@ -136,8 +146,8 @@ def _model(job: Job, structure: Structure, protocol: Values) -> dict[str, Any]:
     return model
 
 
-def _doubts(job: Job, structure: Structure) -> Iterator[Notice]:
-    magnetic = [element for element in structure.elements if element in MAGNETIC_ELEMENTS]
+def _doubts(job: Job, structure: Structure, frozen: Collection[str]) -> Iterator[Notice]:
+    magnetic = [element for element in structure.elements if element in MAGNETIC_ELEMENTS and element not in frozen]
     if magnetic and structure.magnetic_moments is None:
         yield Notice(
             "no_spin",

@@ -10,14 +10,17 @@ from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import primitive_cell, rotations
 
 _DECAY_LENGTHS, _METAL_RANGE_BOHR = 6.0, 100.0
+_SPINOR_COST = 4
+"""Twice the bands, each of two components."""
 
 
 def rough_price(job: Job, structure: Structure) -> float:
     """Plane waves times bands times k-points times atoms. Raises InputError."""
     job = job.model_copy(update={"model": job.model | {"pseudos": None}}) if job.pseudo_family else job
     crystal = primitive_cell(structure)
-    files = choose_pseudos(job, crystal.elements, functional_of(job))
+    files = choose_pseudos(job, crystal, functional_of(job))
     electrons = sum(load_pseudopotential(symbol, files.sources[symbol]).valence for symbol in crystal.symbols)
     gap = likely_direct_gap_ha(crystal)
     reach = _DECAY_LENGTHS / decay_rate(gap) if gap else _METAL_RANGE_BOHR
-    return float(files.ecut_ha**1.5 * (electrons + 8) * reach**3 * len(crystal.symbols) / len(rotations(crystal)))
+    bands = (electrons + 8) * (_SPINOR_COST if files.spin_orbit else 1)
+    return float(files.ecut_ha**1.5 * bands * reach**3 * len(crystal.symbols) / len(rotations(crystal)))

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import pooch
 import requests
@@ -21,6 +22,10 @@ _LARGEST_BYTES = 2**26
 
 class DownloadError(OSError):
     """A file could not be fetched, or is not the one that its checksum promises."""
+
+
+class NotOnServer(DownloadError):
+    """The server has no such file."""
 
 
 class ServerBusy(Exception):
@@ -53,7 +58,9 @@ class Client:
         cache.mkdir(parents=True, exist_ok=True)
         pooch.get_logger().setLevel("WARNING")
         registry = {name: f"sha256:{checksum}" for name, checksum in checksums.items()}
-        store = pooch.Pooch(cache, url, registry, retry_if_failed=self._retries)
+        store = pooch.Pooch(
+            cache, url, registry, {name: url + quote(name) for name in registry}, retry_if_failed=self._retries
+        )
 
         def write(url: str, path: str, _: Any) -> None:
             Path(path).write_bytes(self.get(url))
@@ -72,15 +79,16 @@ class Client:
 
 
 def failure(url: str, error: Exception) -> DownloadError:
+    status = getattr(getattr(error, "response", None), "status_code", "?")
     if isinstance(error, ServerBusy):
         cause = str(error)
     elif isinstance(error, requests.HTTPError):
-        cause = f"the server answered with status {getattr(error.response, 'status_code', '?')}"
+        cause = f"the server answered with status {status}"
     elif isinstance(error, requests.RequestException):
         cause = f"the connection failed or broke off ({type(error).__name__})"
     else:
         cause = "what arrived does not match its checksum, so it was cut short or altered on the way"
-    return DownloadError(
+    return (NotOnServer if status == 404 else DownloadError)(
         f"Cannot fetch {url}: {cause}. This table was not installed. Run the command again, "
         "or get the table on another machine and install it with --from PATH."
     )

@@ -5,9 +5,9 @@ These two hold the sections that all tasks share. Their subclasses in `planning/
 
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag
+from pydantic import BeforeValidator, Discriminator, Field, PlainValidator, Tag
 
 from aiida_dfpt_krylov.job.settings import sections
 from aiida_dfpt_krylov.job.settings.sections import (
@@ -22,7 +22,7 @@ from aiida_dfpt_krylov.job.settings.sections import (
     Supercell,
     Sweep,
 )
-from aiida_dfpt_krylov.parsing.validation import FormatVersion, Number, Positive, Section, any_case, partial
+from aiida_dfpt_krylov.parsing.validation import FormatVersion, Number, Positive, Section, any_case, partial, shown
 from aiida_dfpt_krylov.structures.structure import Element, Moment, Structure
 
 K_MESH_KEYS = frozenset({"kpoints", "kshift", "k_spacing_per_angstrom"})
@@ -30,6 +30,14 @@ K_MESH_KEYS = frozenset({"kpoints", "kshift", "k_spacing_per_angstrom"})
 
 def _path_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
+
+
+def _bool_or_auto(value: Any) -> bool | str:
+    words: dict[str, bool | str] = {"true": True, "yes": True, "on": True, "1": True, "auto": "auto"}
+    words |= dict.fromkeys(("false", "no", "off", "0"), False)
+    if (word := str(value).strip().lower()) not in words:
+        raise ValueError(f"{shown(value)} is not one of true, false, auto")
+    return words[word]
 
 
 _PseudosOrFamily = Annotated[
@@ -41,8 +49,8 @@ _MomentsOrAuto = Annotated[
     Annotated[str, any_case("auto"), Tag("<auto>")] | Annotated[list[Moment] | None, Tag("<atoms>")],
     Discriminator(lambda value: "<auto>" if isinstance(value, str) else "<atoms>"),
 ]
-
-
+_BoolOrAuto = Annotated[bool | Literal["auto"], PlainValidator(_bool_or_auto)]
+_SOME_MODEL_KEYS = partial(Model, pseudos=_PseudosOrFamily, magnetic_moments=_MomentsOrAuto, spin_orbit=_BoolOrAuto)
 _SOME_RELAX_KEYS: Any = partial(Relax).func
 
 
@@ -71,7 +79,7 @@ class Job(Section):
         "Default: 0.01 with `relax`, unless the job states both its cutoff and its k mesh.",
     )
     protocol: sections.AnyProtocol = Field("balanced", description="Fills in every setting that the job leaves out.")
-    model: Annotated[dict[str, Any], partial(Model, pseudos=_PseudosOrFamily, magnetic_moments=_MomentsOrAuto)] = {}
+    model: Annotated[dict[str, Any], _SOME_MODEL_KEYS] = {}
     basis: Annotated[dict[str, Any], partial(Basis)] = {}
     scf: Annotated[dict[str, Any], partial(Scf)] = {}
     relax: Annotated[dict[str, Any] | None, BeforeValidator(_relax_keys)] = Field(

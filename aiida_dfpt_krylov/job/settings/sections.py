@@ -91,13 +91,13 @@ class Model(Section):
     )
     pseudos: dict[Element, str] = Field(
         description="`PseudoDojo` or `GTH` for all elements; or for each element a CP2K name such as `GTH-PBE-q4`, or "
-        "the path of a norm-conserving UPF file. Through AiiDA also the label of one aiida-pseudo family. "
+        "the path of a norm-conserving UPF or psp8 file. Through AiiDA also the label of one aiida-pseudo family. "
         "Default: PseudoDojo once it is installed, else GTH."
     )
     radial_cutoff_bohr: _RadialCutoff | None = Field(
         None,
         exclude_if=is_absent,
-        description="Where the integrals of a UPF file's local potential end: one radius, or one for each element. "
+        description="Where the integrals of a file's local potential end: one radius, or one for each element. "
         "Default: 5.99 for PseudoDojo's tables, which were validated with it, and 10 for a file that you name.",
     )
     smearing: Annotated[Smearing, any_case(*get_args(Smearing), fd="fermi-dirac", marzari_vanderbilt="cold")] = Field(
@@ -113,7 +113,8 @@ class Model(Section):
         None,
         description="The starting moment of each atom of the input cell, in Bohr magnetons. "
         "Any that is not zero turns spin on. `auto` keeps the structure's if it has any, and else starts the elements "
-        "that are often magnetic in their high-spin state, all parallel. Default: the structure's.",
+        "that are often magnetic in their high-spin state, all parallel. Default: the structure's. An atom whose f "
+        "electrons are frozen in the core gets a moment only from a list.",
     )
     dispersion: Annotated[Literal["none", "d3bj"], any_case("none", "d3bj")] = Field(
         "none",
@@ -137,8 +138,9 @@ class Model(Section):
     spin_orbit: bool = Field(
         False,
         exclude_if=lambda chosen: not chosen,
-        description="Spin-orbit coupling, for a crystal without magnetic moments. Needs fully relativistic "
-        "pseudopotentials.",
+        description="[Spin-orbit coupling](spin-orbit.md), for a crystal without magnetic moments. It takes "
+        "PseudoDojo's fully relativistic table, or files that you name. `auto` turns it on for a crystal with a heavy "
+        "element (Sb to Xe, and Hf onwards) wherever it can be had. Left out, such a crystal is warned of.",
     )
 
     def radial_cutoff_of(self, element: str) -> float | None:
