@@ -12,6 +12,7 @@ from aiida_dfpt_krylov.job.execution.system import hubbard_u_by_atom
 from aiida_dfpt_krylov.job.protocol.meshes import q_mesh
 from aiida_dfpt_krylov.job.protocol.tolerances import response_tolerance
 from aiida_dfpt_krylov.job.protocol.values import ProtocolValue, Values
+from aiida_dfpt_krylov.job.pseudos.lanthanides import frozen_ions
 from aiida_dfpt_krylov.job.results import TaskResult
 from aiida_dfpt_krylov.job.results.figures import Figure, Series
 from aiida_dfpt_krylov.job.results.quantities import Quantity, QuantityGroup, Results
@@ -205,7 +206,8 @@ class HubbardTask(Task[tuple[Hubbard, list[_Cycle]]]):
 
 def _with_first_u(settings: Settings) -> Settings:
     elements = settings.structure.elements
-    values = settings.model.hubbard_u_ev or dict.fromkeys((one for one in elements if one in OPEN_SHELL_ELEMENTS), 0.0)
+    open_shells = OPEN_SHELL_ELEMENTS - frozen_ions(settings.model.pseudos).keys()
+    values = settings.model.hubbard_u_ev or dict.fromkeys((one for one in elements if one in open_shells), 0.0)
     if not values:
         raise InputError(
             f"{settings.structure.formula} has no transition metal or f element to compute a U for; name the elements "
