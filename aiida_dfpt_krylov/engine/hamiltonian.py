@@ -1,13 +1,15 @@
 """The Kohn-Sham Hamiltonian as an operator on blocks of orbitals. Every application passes through here."""
 
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .basis.real_form import RealForm
+from .basis.spinors import time_reversed
 from .basis.waves import Waves
+from .linalg.subspaces import KramersPairs
 from .system import System
 from .terms.base import Operator, SpinChannel
 from .transforms.orbitals import OrbitalTransform, packed_grid
@@ -73,6 +75,16 @@ class KpointHamiltonian:
     @cached_property
     def real_form(self) -> RealForm | None:
         return RealForm.of(self._symmetry, self.waves, self.dtype)
+
+    @cached_property
+    def kramers_pairs(self) -> KramersPairs | None:
+        """For spinors in a crystal with inversion. With time reversal it keeps every wave, and pairs every level."""
+        group = self._symmetry
+        keeping = np.flatnonzero(group.reverses_time & (group.reciprocal_rotations == np.eye(3)).all(axis=(1, 2)))
+        if self.waves.components == 1 or not len(keeping):
+            return None
+        phases = self.waves.scalar.phases(group.translations[keeping[0]]).astype(self.dtype)
+        return KramersPairs(partial(time_reversed, factors=phases))
 
     @property
     def _nonlocal(self) -> Any:

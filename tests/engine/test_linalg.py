@@ -3,10 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from aiida_dfpt_krylov.engine.basis.spinors import TIME_REVERSAL, time_reversed
 from aiida_dfpt_krylov.engine.linalg.anderson import Anderson
 from aiida_dfpt_krylov.engine.linalg.cg import BreakdownError, conjugate_gradients
 from aiida_dfpt_krylov.engine.linalg.davidson import lowest_eigenpairs
 from aiida_dfpt_krylov.engine.linalg.gmres import inexact_gmres
+from aiida_dfpt_krylov.engine.linalg.subspaces import KramersPairs
 
 seeded = settings(derandomize=True, deadline=None, max_examples=30)
 seeds = st.integers(0, 2**32 - 1)
@@ -55,6 +57,33 @@ def test_davidson_finds_the_lowest_pairs_through_degeneracies(seed, count, size)
     np.testing.assert_allclose(found.values, values[:count], atol=1e-11)
     np.testing.assert_allclose(found.vectors @ matrix.T, found.values[:, None] * found.vectors, atol=1e-11)
     np.testing.assert_allclose(found.vectors @ found.vectors.conj().T, np.eye(count), atol=1e-12)
+
+
+@seeded
+@given(seeds, st.sampled_from([2, 4, 10]), st.sampled_from([6, 20, 50]), st.sampled_from([0.0, 0.1]))
+def test_davidson_on_kramers_pairs_applies_the_operator_to_half_of_them(seed, count, half, mixing):
+    """Without mixing the matrix is diagonal, with levels of two, four and six."""
+    rng, applied = np.random.default_rng(seed), []
+    noise = mixing * complex_normal(rng, 2 * half, 2 * half)
+    matrix = np.diag(np.tile(np.sqrt(np.arange(half)).round(), 2)) + noise + noise.conj().T
+    flip = np.kron(TIME_REVERSAL, np.eye(half))
+    matrix += flip @ matrix.conj() @ flip.T
+    guess = complex_normal(rng, count, 2 * half)
+
+    def solved(subspaces):
+        applied.append(0)
+
+        def apply(rows):
+            applied[-1] += len(rows)
+            return rows @ matrix.T
+
+        return lowest_eigenpairs(apply, lambda r, _: r, guess, lambda values: 1e-9 + 0 * values, subspaces=subspaces)
+
+    found, plain = solved(KramersPairs(time_reversed)), solved(None)
+    assert found.converged and plain.converged and applied[0] < 0.7 * applied[1]
+    np.testing.assert_allclose(found.values, np.linalg.eigvalsh(matrix)[:count], atol=1e-10)
+    np.testing.assert_allclose(found.vectors.conj() @ found.vectors.T, np.eye(count), atol=1e-10)
+    np.testing.assert_allclose(found.vectors @ matrix.T, found.values[:, None] * found.vectors, atol=2e-9)
 
 
 def test_each_equation_of_a_block_stops_at_its_own_tolerance():

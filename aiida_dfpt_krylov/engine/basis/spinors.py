@@ -22,3 +22,11 @@ def spin_turned(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Spinors [..., component and x] with a 2 x 2 `matrix` applied. Matrices [..., 2, 2] broadcast against the rows."""
     parts = rows.reshape(*rows.shape[:-1], 2, rows.shape[-1] // 2)
     return (matrix.astype(np.result_type(rows, np.complex64)) @ parts).reshape(rows.shape)
+
+
+def time_reversed(rows: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+    """`TIME_REVERSAL` on the conjugates of spinors [..., component and x], times `factors` [x]."""
+    half, result = rows.shape[-1] // 2, np.empty_like(rows)
+    np.multiply(rows[..., half:].conj(), -factors, out=result[..., :half])
+    np.multiply(rows[..., :half].conj(), factors, out=result[..., half:])
+    return result

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..basis.spinors import TIME_REVERSAL, spin_turned
+from ..basis.spinors import time_reversed
 from ..errors import InputError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
 from ..system import System
@@ -113,7 +113,7 @@ class FermiStates:
         return result.reshape(len(result), self.system.components, -1)
 
     def _time_reversed(self, rows: np.ndarray) -> np.ndarray:
-        return spin_turned(TIME_REVERSAL, rows.conj()) if self.system.components > 1 else rows.conj()
+        return time_reversed(rows) if self.system.components > 1 else rows.conj()
 
     def _states_at(self, places: np.ndarray) -> np.ndarray:
         counts = self._counts[places]

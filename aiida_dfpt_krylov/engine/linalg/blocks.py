@@ -1,5 +1,6 @@
 """Products of blocks of row vectors, straight through BLAS, with no conjugated or transposed copies."""
 
+from collections.abc import Callable
 from math import prod
 
 import numpy as np
@@ -46,13 +47,24 @@ def orthonormalizer(vectors: np.ndarray, smallest: float) -> np.ndarray:
     return (directions[:, kept] / np.sqrt(squares[kept])).conj().T
 
 
-def orthonormal_complement(vectors: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that add the span of `vectors` to that of `basis`, whose rows are orthonormal."""
+def _orthonormalized(vectors: np.ndarray, smallest: float) -> tuple[np.ndarray, float]:
+    transform = orthonormalizer(vectors, smallest)
+    return transform @ vectors, np.abs(transform).max(initial=0)
+
+
+def orthonormal_complement(
+    vectors: np.ndarray,
+    basis: np.ndarray,
+    orthonormalized: Callable[[np.ndarray, float], tuple[np.ndarray, float]] = _orthonormalized,
+) -> np.ndarray:
+    """Orthonormal rows that add the span of `vectors` to that of `basis`, whose rows are orthonormal.
+
+    `orthonormalized` drops the directions below a length, and also returns the largest factor that it applied.
+    """
     vectors = np.ascontiguousarray(vectors / norms(vectors)[:, None], dtype=basis.dtype)
     for _ in range(3):
         project_out(vectors, basis)
-        transform = orthonormalizer(vectors, 1e-7 if np.finfo(basis.dtype).bits > 32 else 3e-3)
-        vectors = transform @ vectors
-        if np.abs(transform).max(initial=0) < 4:  # little cancelled, so little round-off was magnified
+        vectors, magnification = orthonormalized(vectors, 1e-7 if np.finfo(basis.dtype).bits > 32 else 3e-3)
+        if magnification < 4:  # little cancelled, so little round-off was magnified
             break
     return vectors

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import norms, orthonormal_complement, overlaps
+from .blocks import norms, overlaps
+from .subspaces import Subspaces
 
 _SUBSPACE_BLOCKS = 4
 
@@ -23,46 +24,47 @@ def lowest_eigenpairs(
     guess: np.ndarray,
     tolerances: Callable[[np.ndarray], np.ndarray],
     max_iterations: int = 200,
+    subspaces: Subspaces | None = None,
 ) -> Eigenpairs:
     """As many pairs as `guess` has rows. Converged pairs cost no further application.
 
     The algebra has the type of `guess`: real for a real operator, or in single precision for a loose tolerance.
 
     `precondition` takes residuals and their vectors; `tolerances` maps the values to the residual norms allowed.
+    With `subspaces` of Kramers pairs, `guess` must have an even number of rows.
     """
-    count, dimension = guess.shape
-    capacity = min(_SUBSPACE_BLOCKS * count, dimension)
+    (count, dimension), space = guess.shape, subspaces or Subspaces()
+    capacity, each = min(_SUBSPACE_BLOCKS * count, dimension), space.multiplicity
     basis = np.empty((capacity, dimension), np.result_type(guess, np.float32))
     images = np.empty_like(basis)
     projected = np.zeros((capacity, capacity), basis.dtype)
-    new = orthonormal_complement(guess, basis[:0])
-    if len(new) < count:
+    new = space.complement(space.start(guess), basis[:0])
+    if each * len(new) < count:
         raise ValueError("The starting vectors are linearly dependent.")
-    size, previous = 0, np.zeros((0, 0), basis.dtype)
+    size, previous, converged = 0, np.zeros((0, 0), basis.dtype), False
     for _ in range(max_iterations):
-        grown = size + len(new)
-        basis[size:grown], images[size:grown] = new, apply(new)
-        projected[:grown, size:grown] = overlaps(images[size:grown], basis[:grown]).T
+        grown, applied = size + each * len(new), apply(new)
+        basis[size:grown], images[size:grown] = space.whole(new), space.whole(applied)
+        projected[:grown, size:grown] = space.whole_coefficients(overlaps(applied, basis[:grown])).T
         size = grown
         all_values, rotation = np.linalg.eigh(projected[:size, :size], UPLO="U")
-        values, ritz = all_values[:count], np.ascontiguousarray(rotation[:, :count].T)
+        values, ritz = all_values[:count:each], space.representatives(np.ascontiguousarray(rotation[:, :count].T))
         vectors = ritz @ basis[:size]
         residuals = ritz @ images[:size]
         residuals -= values[:, None] * vectors
         lengths = norms(residuals)
-        active = lengths > tolerances(values)
-        if not active.any() or size == dimension:
-            return Eigenpairs(values, vectors, lengths, True)
-        if size + active.sum() > capacity and capacity < dimension:
-            last = np.pad(previous[active], ((0, 0), (0, size - previous.shape[1])))
-            kept = np.linalg.qr(np.vstack([ritz, last]).T)[0].T
-            size = len(kept)
-            basis[:size], images[:size] = kept @ basis[: kept.shape[1]], kept @ images[: kept.shape[1]]
+        active = (lengths.repeat(each) > tolerances(values.repeat(each))).reshape(-1, each).any(axis=1)
+        if converged := not active.any() or size == dimension:
+            break
+        if size + each * active.sum() > capacity and capacity < dimension:
+            own = space.span(ritz, np.pad(previous[active], ((0, 0), (0, size - previous.shape[1]))))
+            kept, before, size = space.whole_coefficients(own), size, each * len(own)
+            basis[:size], images[:size] = space.whole(own @ basis[:before]), space.whole(own @ images[:before])
             in_eigenbasis = kept @ rotation.conj()
             projected[:size, :size] = (in_eigenbasis.conj() * all_values) @ in_eigenbasis.T
             ritz = ritz @ kept.conj().T
         previous = ritz
-        new = orthonormal_complement(precondition(residuals[active], vectors[active]), basis[:size])[: capacity - size]
-        if not len(new):
+        new = space.complement(precondition(residuals[active], vectors[active]), basis[:size])
+        if not len(new := new[: (capacity - size) // each]):
             break
-    return Eigenpairs(values, vectors, lengths, False)
+    return Eigenpairs(values.repeat(each), space.whole(vectors), lengths.repeat(each), converged)

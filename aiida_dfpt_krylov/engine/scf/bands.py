@@ -15,7 +15,7 @@ from .filling import RequiredBands
 
 TIGHTEST_RESIDUAL = 3e-13
 TIGHTEST_SINGLE_RESIDUAL = 2e-4
-_TIGHTEST_REAL_RESIDUAL = 1e-10  # Round-off breaks the symmetry that makes H real.
+_TIGHTEST_SYMMETRIC_RESIDUAL = 1e-10  # Round-off breaks the symmetry that makes H real, or pairs its levels.
 _FIRST_EXTRA_RESIDUAL = 1e-3
 _OTHER_EXTRA_RESIDUAL = 3e-2
 
@@ -81,7 +81,8 @@ def solve_bands(
     tolerance: float,
 ) -> Bands:
     """The lowest bands, starting from `guess`. Their number grows until at least three lie above the needed ones."""
-    waves, real = block.waves, block.real_form if tolerance > _TIGHTEST_REAL_RESIDUAL else None
+    waves, uses_symmetry = block.waves, tolerance > _TIGHTEST_SYMMETRIC_RESIDUAL
+    real, pairs = (block.real_form, block.kramers_pairs) if uses_symmetry else (None, None)
     apply = partial(block.apply_real if real else block.apply, hamiltonian, spin)
 
     def precondition(residuals: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
@@ -89,7 +90,7 @@ def solve_bands(
 
     count = max(len(guess), with_extra_bands(need.lowest))
     while True:
-        count = min(count, len(waves))
+        count = min(count + count % waves.components, len(waves))  # Spinors come in pairs.
         if count > len(guess):
             guess = np.vstack([guess, random_orbitals(waves, count)[len(guess) :]])
         guess = guess.astype(block.dtype, copy=False)
@@ -98,6 +99,7 @@ def solve_bands(
             precondition,
             real.nearest_real(guess) if real else guess,
             lambda energies: allowed_residuals(energies, need, tolerance),
+            subspaces=pairs,
         )
         guess = real.orbitals(found.vectors) if real else found.vectors
         needed = need.of(found.values)

@@ -55,7 +55,7 @@ class SeparableTerm(OrbitalTerm):
 
     @abstractmethod
     def couple(self, projections: np.ndarray, channel: SpinChannel) -> np.ndarray:
-        """D times `projections` [..., projection]. D is Hermitian, real for scalar orbitals, and couples no two atoms."""
+        """D times `projections` [..., projection]. D is Hermitian, and couples no two atoms."""
 
     def channels(self, electrons: Electrons) -> list[SpinChannel]:
         """For each spin, what `couple` needs in the state `electrons`."""

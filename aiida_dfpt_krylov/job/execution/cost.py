@@ -21,7 +21,7 @@ class Cost(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The dimensions of the problem at one k-point and spin. `waves` is the length of an orbital, with all its `components`."""
+    """The dimensions of the problem at one k-point and spin. `waves` counts all `components` of an orbital."""
 
     waves: float
     occupied: float
