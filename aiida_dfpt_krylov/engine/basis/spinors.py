@@ -20,13 +20,15 @@ def spin_rotations(cartesian: np.ndarray, reverses_time: np.ndarray) -> np.ndarr
 
 def spin_turned(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Spinors [..., component and x] with a 2 x 2 `matrix` applied. Matrices [..., 2, 2] broadcast against the rows."""
+    if np.array_equal(matrix, np.eye(2)):
+        return rows
     parts = rows.reshape(*rows.shape[:-1], 2, rows.shape[-1] // 2)
     return (matrix.astype(np.result_type(rows, np.complex64)) @ parts).reshape(rows.shape)
 
 
-def time_reversed(rows: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+def time_reversed(rows: np.ndarray, out: np.ndarray | None = None, factors: np.ndarray | float = 1.0) -> np.ndarray:
     """`TIME_REVERSAL` on the conjugates of spinors [..., component and x], times `factors` [x]."""
-    half, result = rows.shape[-1] // 2, np.empty_like(rows)
-    np.multiply(rows[..., half:].conj(), -factors, out=result[..., :half])
-    np.multiply(rows[..., :half].conj(), factors, out=result[..., half:])
+    half, result = rows.shape[-1] // 2, np.empty_like(rows) if out is None else out
+    for own, other, factor in ((slice(half), slice(half, None), -factors), (slice(half, None), slice(half), factors)):
+        np.multiply(np.conjugate(rows[..., other], out=result[..., own]), factor, out=result[..., own])
     return result

@@ -44,7 +44,8 @@ def lowest_eigenpairs(
     size, previous, converged = 0, np.zeros((0, 0), basis.dtype), False
     for _ in range(max_iterations):
         grown, applied = size + each * len(new), apply(new)
-        basis[size:grown], images[size:grown] = space.whole(new), space.whole(applied)
+        space.write(basis[size:grown], new)
+        space.write(images[size:grown], applied)
         projected[:grown, size:grown] = space.whole_coefficients(overlaps(applied, basis[:grown])).T
         size = grown
         all_values, rotation = np.linalg.eigh(projected[:size, :size], UPLO="U")
@@ -59,7 +60,8 @@ def lowest_eigenpairs(
         if size + each * active.sum() > capacity and capacity < dimension:
             own = space.span(ritz, np.pad(previous[active], ((0, 0), (0, size - previous.shape[1]))))
             kept, before, size = space.whole_coefficients(own), size, each * len(own)
-            basis[:size], images[:size] = space.whole(own @ basis[:before]), space.whole(own @ images[:before])
+            for rows in (basis, images):
+                space.write(rows[:size], own @ rows[:before])
             in_eigenbasis = kept @ rotation.conj()
             projected[:size, :size] = (in_eigenbasis.conj() * all_values) @ in_eigenbasis.T
             ritz = ritz @ kept.conj().T

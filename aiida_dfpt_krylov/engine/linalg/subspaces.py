@@ -6,14 +6,20 @@ import numpy as np
 
 from .blocks import norms, orthonormal_complement, overlaps
 
+_PAIRED_OVERLAP = 0.9
+
 
 class Subspaces:
     """Every row stands for itself alone."""
 
     multiplicity = 1
 
+    def write(self, target: np.ndarray, rows: np.ndarray) -> None:
+        """Fill `target` with all the vectors that `rows` stand for."""
+        target[...] = rows
+
     def whole(self, rows: np.ndarray) -> np.ndarray:
-        """All the vectors that `rows` stand for."""
+        """Those vectors as an array."""
         return rows
 
     def whole_coefficients(self, rows: np.ndarray) -> np.ndarray:
@@ -45,16 +51,20 @@ class KramersPairs(Subspaces):
 
     multiplicity = 2
 
-    def __init__(self, partner: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, partner: Callable[[np.ndarray, np.ndarray], object]) -> None:
+        """`partner` takes rows, and the array to write their partners into."""
         self._partner = partner
 
+    def write(self, target: np.ndarray, rows: np.ndarray) -> None:
+        target[::2] = rows
+        self._partner(rows, target[1::2])
+
     def whole(self, rows: np.ndarray) -> np.ndarray:
-        return _interleaved(rows, self._partner(rows))
+        self.write(target := np.empty((2 * len(rows), rows.shape[1]), rows.dtype), rows)
+        return target
 
     def whole_coefficients(self, rows: np.ndarray) -> np.ndarray:
-        partners = np.empty_like(rows)
-        partners[:, ::2], partners[:, 1::2] = -rows[:, 1::2].conj(), rows[:, ::2].conj()
-        return _interleaved(rows, partners)
+        return _COEFFICIENTS.whole(rows)
 
     def representatives(self, eigenvectors: np.ndarray) -> np.ndarray:
         """Every other one, cleaned of round-off. A level of more than two comes in any order, and needs pivoting."""
@@ -71,17 +81,17 @@ class KramersPairs(Subspaces):
         return chosen
 
     def start(self, guess: np.ndarray) -> np.ndarray:
-        units = guess / norms(guess)[:, None]
-        if np.abs(np.vecdot(self._partner(units[::2]), units[1::2])).min() > 0.9:
-            return units[::2]
-        return self._orthonormal(units, 0.0, len(guess))[0]
+        lengths, partners = norms(guess), np.empty_like(guess[::2])
+        self._partner(guess[::2], partners)
+        if (np.abs(np.vecdot(partners, guess[1::2])) > _PAIRED_OVERLAP * lengths[::2] * lengths[1::2]).all():
+            return guess[::2]
+        return self._orthonormal(guess / lengths[:, None], 0.0, len(guess))[0]
 
     def complement(self, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
         return orthonormal_complement(rows, basis, self._orthonormal)
 
     def span(self, eigenvectors: np.ndarray, others: np.ndarray) -> np.ndarray:
-        small = KramersPairs(lambda rows: self.whole_coefficients(rows)[1::2])
-        return np.vstack([eigenvectors, small.complement(others, small.whole(eigenvectors))])
+        return np.vstack([eigenvectors, _COEFFICIENTS.complement(others, _COEFFICIENTS.whole(eigenvectors))])
 
     def _orthonormal(self, rows: np.ndarray, smallest: float, most: int | None = None) -> tuple[np.ndarray, float]:
         whole = self.whole(rows)
@@ -95,5 +105,8 @@ class KramersPairs(Subspaces):
         return transform @ whole, np.abs(transform).max(initial=0)
 
 
-def _interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.stack([first, second], axis=1).reshape(2 * len(first), first.shape[1])
+def _partner_coefficients(rows: np.ndarray, out: np.ndarray) -> None:
+    out[:, ::2], out[:, 1::2] = -rows[:, 1::2].conj(), rows[:, ::2].conj()
+
+
+_COEFFICIENTS = KramersPairs(_partner_coefficients)

@@ -63,7 +63,7 @@ class SternheimerEquations:
         group, operation = system.symmetry, library.operation_to(point + q)
         self._conjugates, translation = bool(group.reverses_time[operation]), group.translations[operation]
         self._phases: np.ndarray | None = shifted.phases(translation).astype(dtype) if translation.any() else None
-        self._spin_rotation = group.spin_rotations[operation] if shifted.components > 1 and operation else None
+        self._spin_rotation = group.spin_rotations[operation] if shifted.components > 1 else None
 
         self.all_orbitals: np.ndarray = np.ascontiguousarray(rows, dtype)
         self.orbitals, self.energies = self.all_orbitals[share], energies[: len(rows)][share]
