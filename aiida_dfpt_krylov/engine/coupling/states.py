@@ -56,9 +56,9 @@ class FermiStates:
         self._projections = projections
 
         draws = np.random.default_rng(0).permutation(np.flatnonzero(self._counts))
-        sample = draws[: np.searchsorted(np.cumsum(self._counts[draws]), _SAMPLED_STATES) + 1]
+        sample = draws[: np.searchsorted(np.cumsum(self._counts[draws]), system.components * _SAMPLED_STATES) + 1]
         team = system.team
-        basis = team.broadcast(CellBasis(cells, self._values(sample, cells)) if team.rank == 0 else None)
+        basis = team.broadcast(self._basis_for(sample, cells) if team.rank == 0 else None)
         assert basis is not None
         self.basis: CellBasis = basis
         self._coefficients = np.split(self._expanded(), np.cumsum(self.basis.sizes)[:-1], axis=2)
@@ -82,13 +82,18 @@ class FermiStates:
         velocities, projections = map(np.concatenate, zip(*system.team.merge(mine), strict=True))
         return velocities, projections
 
-    def _values(self, places: np.ndarray, cells: AtomCells) -> np.ndarray:
-        """Of the states at these points of the mesh."""
+    def _basis_for(self, places: np.ndarray, cells: AtomCells) -> CellBasis:
+        """Time reversal exchanges the components of a spinor, so over the zone one of them is a sample of both."""
+        components = self.system.components
+        return CellBasis(cells, components**0.5 * self._values(places, cells, components))
+
+    def _values(self, places: np.ndarray, cells: AtomCells, every: int = 1) -> np.ndarray:
+        """Of the states at these points of the mesh: `every` so many of their rows."""
         system, found = self.system, []
         waves = {star: system.waves_at(system.kpoints[star]) for star in np.unique(self._stars[places])}
         for place, star in zip(places, self._stars[places], strict=True):
             where = self._operations[place], waves[star], self._orbitals(star), self._points[place]
-            found.append(cells.values(*system.symmetry.move_orbitals(*where)))
+            found.append(cells.values(*system.symmetry.move_orbitals(*where))[::every])
         system.team.shelf.release()
         return np.vstack(found)
 
