@@ -19,7 +19,7 @@ def psp8_text(element="Si", name="GTH-PADE", *, label=None, core_charge=0.0, ext
     lines = [
         f"{element}  tabulated from GTH",
         f"{atomic_numbers[label or element]:.4f} {gth.valence:.4f} 260101  zatom,zion,pspd",
-        f"8 {dict(lda=7, pbe=11)[gth.functional]} {l_max} {l_local} {len(r)} 0  pspcod,pspxc,lmax,lloc,mmax,r2well",
+        f"8 {7 if gth.functional == 'lda' else 11} {l_max} {l_local} {len(r)} 0  pspcod,pspxc,lmax,lloc,mmax,r2well",
         f"{r[-1]:.8f} {float(core_charge > 0):.8f} 0.00000000  rchrg fchrg qchrg",
         f"{' '.join(map(str, counts))}  nproj",
         f"{extension} 1  extension_switch",

@@ -89,7 +89,9 @@ def test_another_oxidation_state_gets_f_in_the_valence_or_a_warning(installed):
     assert chosen(CEN)[1]["Ce"] == "Ce3+_f-in-core.psp8"
     assert "makes it 2+" in (warning := chosen(EUO)[2]["frozen_f_oxidation_state"]) and "Eu: GTH-PBE-q17" in warning
     assert "2+ as a metal" in chosen(bulk("Eu"))[2]["frozen_f_oxidation_state"]
-    assert "gives it as 2+" in chosen(as_structure(NDN).changed(oxidation_states=[2, -2]))[2]["frozen_f_oxidation_state"]
+    assert (
+        "gives it as 2+" in chosen(as_structure(NDN).changed(oxidation_states=[2, -2]))[2]["frozen_f_oxidation_state"]
+    )
     assert "frozen_f_oxidation_state" not in chosen(as_structure(EUO).changed(oxidation_states=[3, -3]))[2]
 
 

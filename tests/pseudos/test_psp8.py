@@ -32,7 +32,10 @@ def kernels(pseudo):
 
 @pytest.mark.parametrize(("extension", "l_local"), [(0, 4), (1, 2), (3, 4)])
 def test_form_factors_are_those_of_the_analytic_potential(load, extension, l_local):
-    pseudo, gth = load(text(core_charge=0.5, extension=extension, l_local=l_local)), load_pseudopotential("Si", "GTH-PADE")
+    pseudo, gth = (
+        load(text(core_charge=0.5, extension=extension, l_local=l_local)),
+        load_pseudopotential("Si", "GTH-PADE"),
+    )
     assert (pseudo.valence, pseudo.functional, pseudo.has_spin_orbit) == (4, "lda", False)
     assert pseudo.local(Q) == pytest.approx(gth.local(Q), abs=1e-5)
     assert kernels(pseudo) == pytest.approx(kernels(gth), abs=1e-6)
@@ -74,5 +77,3 @@ def test_a_damaged_file_is_refused(load, old, new, cause):
 def test_a_truncated_file_is_refused(load, share):
     with pytest.raises(InputError, match="psp8 file 'Si.psp8' is truncated or damaged"):
         load(text()[: int(share * len(text()))])
-
-

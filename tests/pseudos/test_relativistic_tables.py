@@ -150,3 +150,15 @@ def test_one_screening_holds_both_kinds_and_needs_no_table_later(mirror, data, p
     assert light["pseudos"] == {"Si": builder.pseudos["Si"]} and "spin_orbit" not in light["parameters"]["model"]
     assert heavy["pseudos"] == {element: builder.pseudos[f"{element}_relativistic"] for element in ("Pb", "Si")}
     assert heavy["parameters"]["model"]["spin_orbit"] is True
+
+
+def test_reports_say_which_runs_had_the_coupling(mirror):
+    from aiida_dfpt_krylov.reports.columns import task_tables
+    from aiida_dfpt_krylov.reports.methods import as_methods
+    from tests.reports.made_up import made_up
+
+    install("--from", mirror)
+    runs = [made_up("", atoms, "scf", settings=settings(atoms, model=AUTO).plain()) for atoms in (SILICON, PBSI)]
+    for some, is_said in ((runs, True), (runs[:1], False)):
+        assert ("spin-orbit" in [column.title for column in task_tables(some)["scf"].columns]) == is_said
+        assert ("Spin--orbit coupling was included" in " ".join(as_methods(some).split())) == is_said

@@ -134,6 +134,8 @@ def gth_cost_advice(sources: Mapping[str, str], functional: str, ecut_ha: float)
     gth = {element: source for element, source in sources.items() if is_gth_name(source)}
     if not gth or not set(sources) <= set(table):
         return ""
+    if any(table[element].kind == "lanthanides" and table[element].is_installed() for element in gth):
+        return ""  # GTH was chosen for its f electrons, which that table freezes.
 
     def hardest(protocol: str) -> tuple[float, str]:
         return max((recommended_cutoff_ha(element, gth[element], protocol) or 0.0, element) for element in gth)
