@@ -142,11 +142,11 @@ def _response(rows: list[Row]) -> Iterator[str]:
         left = [row.get("error_parts", {}).get("frequency_thz", {}).get("solver", 0) for row in some]
         yield text + f", which left at most {_number(max(left), 1)}~THz in the frequencies" * any(left)
     if some := _having(rows, "field_kpoints"):
-        yield f"The response to an electric field was computed on shifted {_meshes(some, 'field_kpoints', 'k')}"
+        on = _meshes(some, "field_kpoints", "k") + _thinned(some, "field_centrings")
+        yield f"The response to an electric field was computed on shifted {on}"
     for key, route in (("phonons_qmesh", "q"), ("phonons_supercell", None)):
         if some := _having(rows, key):
-            thin = _having(some, "phonons_centrings")
-            thinned = f" (thinned to non-diagonal grids{_share(thin, some)})" * bool(thin)
+            thinned = _thinned(some, "phonons_centrings")
             on = f"on {_meshes(some, key, route)}{thinned}" if route else f"in supercells of {_sizes(some, key)} cells"
             dense = _having(some, "phonon_kpoints")
             sums = (
@@ -223,6 +223,11 @@ def _having(rows: list[Row], key: str) -> list[Row]:
 
 def _share(some: list[Row], rows: list[Row]) -> str:
     return "" if len(some) == len(rows) else f" in {len(some)} of the {len(rows)} calculations"
+
+
+def _thinned(rows: list[Row], centrings: str) -> str:
+    some = _having(rows, centrings)
+    return f" (thinned to non-diagonal grids{_share(some, rows)})" * bool(some)
 
 
 def _by_value(rows: list[Row], describe: Callable[[Row], str]) -> str:

@@ -8,6 +8,7 @@ from ase.build import bulk, graphene
 from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.basis.kpoints import Mesh, SymmetrizedMesh, special_points
 from aiida_dfpt_krylov.engine.basis.symmetry import all_operations, is_integer
+from aiida_dfpt_krylov.engine.basis.waves import waves_within
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
@@ -16,8 +17,10 @@ from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.protocol import field_meshes
+from aiida_dfpt_krylov.job.protocol.field_meshes import field_mesh
 from aiida_dfpt_krylov.job.protocol.q_meshes import finer_q_mesh
-from aiida_dfpt_krylov.job.protocol.sampling import field_mesh
+from aiida_dfpt_krylov.job.protocol.sampling import field_decay_rate
 from aiida_dfpt_krylov.job.protocol.values import shared_values
 from aiida_dfpt_krylov.structures import as_structure
 from aiida_dfpt_krylov.structures.symmetry import with_short_axes
@@ -187,6 +190,32 @@ def test_the_field_mesh_meets_its_error_with_and_without_symmetry(tmp_path):
 
     assert epsilon(0.01) == pytest.approx(epsilon(0.001, cores=2), rel=0.01, abs=1e-8)
     assert epsilon(0.5) == pytest.approx(epsilon(0.5, symmetry=False), abs=5e-3)
+
+
+def test_a_long_rhombohedral_cell_gets_a_centred_field_mesh_with_the_same_tensors(tmp_path, monkeypatch):
+    layers = Atoms("LiH", cell=[6.2] * 3 + [26] * 3, scaled_positions=[[0, 0, 0], [0.37] * 3], pbc=True)
+    keys = {"model": {"functional": "lda", "pseudos": {"Li": "GTH-PADE-q1"}}, "resources": {"cores": 1}}
+    keys |= {"response": {"field_k_error": 0.01, "tolerance": 0.01}, "basis": {"kpoints": [3, 3, 3]}}
+    centred = results(tmp_path / "centred", "dielectric", layers, 3, **keys)
+    monkeypatch.setattr(field_meshes, "_FEWEST_TO_THIN", np.inf)
+    diagonal = results(tmp_path / "diagonal", "dielectric", layers, 3, **keys)
+    assert centred["field_centrings"] and "field_centrings" not in diagonal
+    for key in ("epsilon_infinity", "born_charges"):
+        assert np.ravel(centred[key]) == pytest.approx(np.ravel(diagonal[key]), abs=0.003)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_centred_field_mesh_keeps_the_symmetry_and_its_error(seed):
+    angle, gap = np.random.default_rng(seed).uniform([22, 0.005], [32, 0.06])
+    of = crystal(Atoms(cell=[16] * 3 + [angle] * 3).cell[:], ["Ge", "Te"], [[0, 0, 0], [0.4] * 3])
+    group = all_operations(of).with_time_reversal()
+    mesh = field_mesh(of.lattice, group, gap, 0.01, [True] * 3)
+    assert mesh.centrings and len(mesh.compatible(group)) == len(group) and not mesh.holds(np.zeros(3))
+    cells = waves_within(of.lattice, np.zeros(3), 200)
+    first, *others = np.random.default_rng(seed).choice(mesh.points(), 40)
+    aliased = is_integer(cells.miller @ (others - first).T, 1e-6).all(axis=1)
+    rate = field_decay_rate(gap, of.volume / 2)
+    assert 1e-3 < np.exp(-rate * np.sqrt(cells.squares[aliased])).sum() - 1 <= 0.01
 
 
 def test_a_semimetal_whose_mesh_misses_the_crossing_gets_no_tensor(tmp_path):

@@ -8,8 +8,9 @@ from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR
 from aiida_dfpt_krylov.job.accuracy.modes import Modes
 from aiida_dfpt_krylov.job.execution.request import Request
+from aiida_dfpt_krylov.job.protocol.field_meshes import aliases
 from aiida_dfpt_krylov.job.protocol.meshes import found_direct_gap_ha, has_free_electrons
-from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, field_decay_rate, supercell_vectors
+from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, field_decay_rate
 from aiida_dfpt_krylov.job.protocol.superlattices import range_of, supercell_lattice
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
 from aiida_dfpt_krylov.job.pseudos.cutoffs import missing_energy_ha, recommended_cutoff_ha
@@ -71,12 +72,11 @@ def k_mesh_errors(modes: Modes, ground_state: Step, response: Step) -> np.ndarra
 def field_mesh_share(field: Step) -> float:
     """The relative error that its k mesh leaves in the dielectric constant, by the model that chose the mesh."""
     request, results = field.request, field.results
-    sizes = np.array(results.get("field_kpoints") or request.final_kpoints())
+    sizes, centrings = results.get("field_kpoints") or request.final_kpoints(), results.get("field_centrings", ())
+    mesh, cell = CentredMesh(tuple(sizes), centrings=tuple(map(tuple, centrings))), request.final_structure().cell_bohr
     shifts = np.array(results.get("field_kshifts") or [request.basis.kshift])
-    indices, lengths = supercell_vectors(request.final_structure().cell_bohr, sizes, periodic_axes(request))
-    phases = np.abs(np.cos(2 * np.pi * shifts @ indices.T).mean(axis=0))
-    volume = abs(np.linalg.det(request.final_structure().cell_bohr))
-    return float(phases @ np.exp(-field_decay_rate(results["direct_gap_ha"], volume / request.n_atoms) * lengths))
+    rate = field_decay_rate(results["direct_gap_ha"], abs(np.linalg.det(cell)) / request.n_atoms)
+    return aliases(cell, mesh, shifts, periodic_axes(request), rate)
 
 
 def missing_energies_ha(request: Request, share: float = 1.0) -> np.ndarray:

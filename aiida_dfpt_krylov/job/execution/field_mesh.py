@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aiida_dfpt_krylov.engine.basis.kpoints import SymmetrizedMesh
+from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
 from aiida_dfpt_krylov.engine.scf.resample import band_edges, on_mesh
@@ -11,8 +11,8 @@ from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution.memory import footprint, plan_memory
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.protocol.field_meshes import FieldMesh, field_mesh
 from aiida_dfpt_krylov.job.protocol.meshes import NARROW_GAP_HA, likely_direct_gap_ha
-from aiida_dfpt_krylov.job.protocol.sampling import field_mesh
 from aiida_dfpt_krylov.notices import Notice
 
 _BAND_RESIDUAL = 1e-4  # The response refines the bands as far as it needs.
@@ -39,7 +39,7 @@ def on_field_mesh(session: Session, state: GroundState) -> GroundState:
         session.team.shelf.allowance = plan.shelf_bytes
     except InputError as error:
         raise InputError(f"{error}. A larger response.field_k_error gives the field fewer k-points.") from None
-    session.results |= {"field_kpoints": list(mesh.sizes), "field_kshifts": mesh.shifts.tolist()}
+    session.results |= _described(mesh)
     session.say(f"direct gap {gap:.4f} Ha: bands on a shifted {'x'.join(map(str, mesh.sizes))} mesh, {count} k-points")
     if gap < NARROW_GAP_HA:
         text = (
@@ -52,9 +52,17 @@ def on_field_mesh(session: Session, state: GroundState) -> GroundState:
     return resampled
 
 
+def _described(mesh: FieldMesh) -> dict[str, list]:
+    if isinstance(mesh, CentredMesh):
+        own: dict[str, list] = {"field_kshifts": [list(mesh.shift)], "field_centrings": list(map(list, mesh.centrings))}
+    else:
+        own = {"field_kshifts": mesh.shifts.tolist()}
+    return {"field_kpoints": list(mesh.sizes)} | own
+
+
 def _mesh_for(
     request: Request, system: System, direct_gap_ha: float, edge: np.ndarray | None = None
-) -> SymmetrizedMesh | None:
+) -> FieldMesh | None:
     if not (request.response and request.response.field_k_error):
         return None
     # An axis that one k-point serves, such as that of a sheet's vacuum, keeps its one point.

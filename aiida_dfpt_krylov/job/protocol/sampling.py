@@ -10,14 +10,11 @@ from itertools import product
 
 import numpy as np
 
-from aiida_dfpt_krylov.engine.basis.kpoints import Mesh, SymmetrizedMesh
-from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry, is_integer
 from aiida_dfpt_krylov.structures.geometry import short_cell
 
 SLOWEST_DECAY_PER_BOHR = 0.055
 """Below a gap of 0.75 eV the band edge holds little of the response, so a denser mesh would gain little."""
 _ROOT_RATE, _SPACING_OF_BROAD_BANDS_BOHR = 0.33, 4.3
-_SHARP_PEAK_BELOW_HA = 0.05
 _LENGTHS_BOHR = np.geomspace(2, 500, 190)
 _NEARBY_CELLS = np.array([steps for steps in product(range(-3, 4), repeat=3) if any(steps)])
 
@@ -67,34 +64,3 @@ def supercell_vectors(cell: np.ndarray, sizes: np.ndarray, periodic: Sequence[bo
 def mesh_range(cell: np.ndarray, sizes: np.ndarray, periodic: Sequence[bool] = (True,) * 3) -> float:
     """The shortest R: the range in real space up to which a Gamma-centred mesh is exact."""
     return float(supercell_vectors(cell, sizes, periodic)[1].min(initial=np.inf))
-
-
-def field_mesh(
-    cell: np.ndarray,
-    group: Symmetry,
-    direct_gap_ha: float,
-    error: float,
-    periodic: Sequence[bool],
-    edge: np.ndarray | None = None,
-) -> SymmetrizedMesh | None:
-    """The shifted mesh with the fewest irreducible points that leaves this relative error in the dielectric constant.
-
-    A shift cancels the nearest R or alternates their signs. It also avoids Gamma. The integrand of a small-gap
-    crystal has a sharp peak at the band `edge`, so its mesh must miss that k-point too. None if no axis is `periodic`.
-    """
-    rate = field_decay_rate(direct_gap_ha, abs(np.linalg.det(cell)) / group.atom_images.shape[1])
-    peak = edge if direct_gap_ha < _SHARP_PEAK_BELOW_HA else None
-    found: list[SymmetrizedMesh] = []
-    shifts = [shift for shift in product(*([0.5, 0.0] if axis else [0.0] for axis in periodic)) if any(shift)]
-    for sizes in symmetric_meshes(cell, group.rotations, periodic=periodic):
-        if not shifts or (found and sizes.prod() > 4 * np.prod(found[0].sizes)):
-            break
-        indices, lengths = supercell_vectors(cell, sizes, periodic)
-        for shift in list(shifts):
-            mesh = SymmetrizedMesh.of(Mesh(tuple(sizes.tolist()), shift), group)
-            phases = np.cos(2 * np.pi * mesh.shifts @ indices.T).mean(axis=0)
-            holds_peak = peak is not None and is_integer(peak * sizes - mesh.shifts, 1e-6).all(axis=1).any()
-            if np.abs(phases) @ np.exp(-rate * lengths) <= error and not holds_peak:
-                found.append(mesh)
-                shifts = [other for other in shifts if other != shift and other not in mesh.other_shifts]
-    return min(found, key=lambda mesh: len(mesh.irreducible(group)[0]), default=None)

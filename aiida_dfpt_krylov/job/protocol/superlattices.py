@@ -11,7 +11,7 @@ from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.basis.symmetry import is_integer
 from aiida_dfpt_krylov.job.protocol.sampling import supercell_vectors, symmetric_meshes
 
-_MOST_LATTICE_POINTS = 4
+MOST_LATTICE_POINTS = 4
 """In one diagonal supercell. A face-centred one has four."""
 _TWELFTHS = 12
 
@@ -23,11 +23,11 @@ def smallest_mesh(
     step = [next(n for n in range(1, 1000) if is_integer(n * column, 1e-6).all()) for column in holding.T]
     best: tuple[tuple[int, float], CentredMesh] | None = None
     for sizes in symmetric_meshes(cell, rotations, np.array(step), periodic):
-        if best and sizes.prod() > _MOST_LATTICE_POINTS * best[0][0]:
+        if best and sizes.prod() > MOST_LATTICE_POINTS * best[0][0]:
             break
         if supercell_vectors(cell, sizes, periodic)[1].min(initial=np.inf) < least_range:
             continue
-        for points in _centrings(sizes, rotations):
+        for points in centrings_of(sizes, rotations):
             count = int(sizes.prod()) // len(points)
             if (best and count > best[0][0]) or not is_integer(holding @ points.T, 1e-6).all():
                 continue
@@ -52,7 +52,7 @@ def shifted(mesh: CentredMesh, cell: np.ndarray, rotations: np.ndarray, periodic
     vectors = supercell_lattice(mesh, cell, periodic)
     lengths = np.linalg.norm(vectors @ cell, axis=1)
     weights = np.exp(-5 * lengths / lengths.min(initial=np.inf))
-    halves = np.array(list(product(*(range(_MOST_LATTICE_POINTS if axis else 1) for axis in periodic)))) / 2
+    halves = np.array(list(product(*(range(MOST_LATTICE_POINTS if axis else 1) for axis in periodic)))) / 2
     points = halves / mesh.sizes
     usable = mesh.holds(2 * points) & mesh.holds(points @ rotations - points).all(axis=0)
     errors = np.abs(np.cos(2 * np.pi * points[usable] @ vectors.T) @ weights)
@@ -65,7 +65,7 @@ def supercell_lattice(mesh: CentredMesh, cell: np.ndarray, periodic: Sequence[bo
     return (np.vstack([np.zeros(3, int), *mesh.centrings])[:, None] + diagonal).reshape(-1, 3)[1:]
 
 
-def _centrings(sizes: np.ndarray, rotations: np.ndarray) -> Iterator[np.ndarray]:
+def centrings_of(sizes: np.ndarray, rotations: np.ndarray) -> Iterator[np.ndarray]:
     """Each symmetric set of lattice points in the supercell, the origin first, in units of the cell's axes."""
     in_supercell = rotations * sizes // sizes[:, None]
     for twelfths in _symmetric_subgroups(np.unique(in_supercell % _TWELFTHS, axis=0).astype(np.int8).tobytes()):

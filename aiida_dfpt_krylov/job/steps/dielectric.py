@@ -37,7 +37,7 @@ _BOHR_PER_UNIT_FIELD = 5.0  # About how far a unit field moves valence electrons
 
 class DielectricStep(ResponseStep):
     name = "dielectric"
-    version = 5
+    version = 6
     summary = "The high-frequency dielectric tensor, the Born charges and the clamped piezoelectric tensor"
     task = "dielectric"
     orbital_sets = 3  # The position operator's action on the orbitals is kept as well.

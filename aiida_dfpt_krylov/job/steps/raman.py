@@ -15,7 +15,7 @@ from aiida_dfpt_krylov.job.steps.dielectric import DielectricStep
 
 class RamanStep(DielectricStep):
     name = "raman"
-    version = 4
+    version = 5
     summary = "The derivatives of the dielectric tensor by the atoms' positions and by a field"
     task = "raman"
 

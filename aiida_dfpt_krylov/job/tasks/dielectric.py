@@ -134,6 +134,12 @@ RESULTS = QuantityGroup(
             combine=max,
         ),
         Quantity(
+            "field_centrings",
+            "centrings of the field's k mesh",
+            "If that mesh is not diagonal: the further lattice points of its supercell, in units of the cell's axes.",
+            combine=max,
+        ),
+        Quantity(
             "gamma_frequencies_thz",
             "frequency at Gamma",
             "With the sum rule, without the LO-TO term.",
