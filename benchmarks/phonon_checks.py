@@ -1,4 +1,4 @@
-"""Phonons against what must hold, against experiment, and each protocol against a tighter run.
+"""Phonons against what must hold, against experiment, and each protocol's cutoff against a higher one.
 
     python benchmarks/phonon_checks.py --pseudos FOLDER [CHECK ...]
 
@@ -27,7 +27,7 @@ from aiida_dfpt_krylov.job.planning.runner import run
 RESULTS = Path(__file__).parent / "results" / "phonon_checks.json"
 MEASURED_SILICON_THZ = 15.5
 X, N = [0.5, 0.0, 0.5], [0.0, 0.0, 0.5]
-LDA = {"functional": "lda"}
+LDA = {"functional": "lda", "pseudos": "GTH"}
 SILICON, ALUMINIUM, MAGNESIA = bulk("Si", a=5.43), bulk("Al", a=4.05), bulk("MgO", "rocksalt", a=4.25)
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
@@ -99,43 +99,29 @@ class Checks:
 
     def unstable(self) -> Rows:
         """bcc zirconium, which only heat keeps from turning hexagonal."""
-        results = self._run("phonons", bulk("Zr", "bcc", a=3.57), protocol="fast", phonons={"qmesh": [2, 2, 2]})
+        job = {"protocol": "fast", "model": {"pseudos": "GTH"}, "phonons": {"qmesh": [2, 2, 2]}}
+        results = self._run("phonons", bulk("Zr", "bcc", a=3.57), **job)
         at_n = results["frequencies_thz"][results["qpoints"].index(N)]
         row = {key: results[key] for key in ("dynamically_stable", "softest_qpoint", "warnings")}
         yield "Zr", row | {"at_n_thz": at_n, "passed": at_n[0] < -1 and not results["dynamically_stable"]}
 
-    def protocols_si(self) -> Rows:
-        """The frequencies at X under each protocol, against a tighter run."""
-        return self._protocols(SILICON, {}, {"ecut_ha": 32, "kpoints": [18] * 3}, [X])
+    def cutoffs(self) -> Rows:
+        """MgO's frequencies at X with each protocol's cutoff, raw and with the sum rule, against a far higher one."""
+        model = self._magnesia()
 
-    def protocols_al(self) -> Rows:
-        """The reference has a smearing that its k-points resolve."""
-        return self._protocols(ALUMINIUM, {}, {"ecut_ha": 21, "kpoints": [40] * 3}, [X], temperature_ha=0.01)
+        def at_x(protocol: str, ecut_ha: float) -> dict[str, list[float]]:
+            job = {"protocol": protocol, "model": model, "basis": {"ecut_ha": ecut_ha, "kpoints": [6] * 3}}
+            result = self._result("phonons", MAGNESIA, **job, phonons={"qpoints": [X, [0.0] * 3]})
+            gamma_first = result.arrays["force_constants"][::-1].reshape(2, 2, 3, 2, 3)
+            corrected = frequencies_thz(with_sum_rule(gamma_first), MAGNESIA.get_masses())[1].tolist()
+            return {"raw": result.results["frequencies_thz"][0], "corrected": corrected}
 
-    def protocols_mgo(self) -> Rows:
-        """With Gamma, for the sum rule. Its k-points are too few to show their error."""
-        return self._protocols(MAGNESIA, self._magnesia(), {"ecut_ha": 70, "kpoints": [6] * 3}, [X, [0.0] * 3])
-
-    def _protocols(self, atoms: Atoms, model: dict, tight: dict, qpoints: list, **tight_model: float) -> Rows:
-        """Each protocol runs as it would on a bare structure, but with no more k-points than the reference."""
-
-        def at_x(protocol: str, basis: dict, model: dict) -> dict[str, list[float]]:
-            job = {"protocol": protocol, "basis": basis, "model": model, "phonons": {"qpoints": qpoints}}
-            result = self._result("phonons", atoms, **job)
-            found = {"raw": result.results["frequencies_thz"][0]}
-            if len(qpoints) > 1:
-                gamma_first = result.arrays["force_constants"][::-1].reshape(2, len(atoms), 3, len(atoms), 3)
-                found["corrected"] = frequencies_thz(with_sum_rule(gamma_first), atoms.get_masses())[1].tolist()
-            return found
-
-        reference = at_x("stringent", tight, model | tight_model)
-        yield "reference", tight | tight_model | {"frequencies_thz": reference}
+        reference = at_x("stringent", 70)
         for protocol in protocol_names():
-            chosen = resolve(make_job({"task": "phonons", "structure": atoms, "model": model, "protocol": protocol}))
-            basis = {"ecut_ha": chosen.basis.ecut_ha, "kpoints": min(list(chosen.basis.kpoints), tight["kpoints"])}
-            found = at_x(protocol, basis, model)
+            job = make_job({"task": "phonons", "structure": MAGNESIA, "model": model, "protocol": protocol})
+            found = at_x(protocol, ecut_ha := resolve(job).basis.ecut_ha)
             errors = {key: _largest_difference(found, reference, key) for key in found}
-            yield protocol, basis | {"frequencies_thz": found, "error_thz": errors}
+            yield protocol, {"ecut_ha": ecut_ha, "error_thz": errors}
 
     def _magnesia(self) -> dict[str, Any]:
         if self._pseudos is None:

@@ -75,7 +75,7 @@ HELD_OUT = {
     "BP": bulk("BP", "zincblende", a=4.52),
 }
 """These were run after that."""
-WITH_ELASTIC = {"Si", "NaCl", "Al", "SiC", "BN", "CaS", "Li"}
+WITH_ELASTIC = {"Si", "NaCl", "Al", "SiC", "BN", "CaS", "Li", "LiF", "MgO", "CaF2", "BP"}
 
 
 def plain_run(atoms: Atoms, task: str, folder: Path):
@@ -172,7 +172,7 @@ def true_frequency_error(found, main, reference: dict) -> np.ndarray:
 def estimate_seconds(found, main) -> float:
     """What the errors add to a run: the outer shell of the force constants, the pseudo-atoms and the rest."""
     model, _ = interpolation(found, main), main.result
-    cutoffs._missing_energy_ha.cache_clear()
+    cutoffs._missing_energies_ha.cache_clear()
     started = time.process_time()
     model.outer_shell_shifts(found.arrays["band_qpoints"])
     error_parts(main)

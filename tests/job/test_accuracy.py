@@ -6,12 +6,14 @@ from ase.build import bulk
 
 from aiida_dfpt_krylov.cli.summary import summary
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.units import ANGSTROM_PER_BOHR, GPA_PER_HARTREE_PER_BOHR3
 from aiida_dfpt_krylov.job.accuracy.changes import changes_between, relative_change
 from aiida_dfpt_krylov.job.execution.outcome import StepOutcome
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.result_keys import QUANTITIES
 from aiida_dfpt_krylov.job.planning.runner import run
+from aiida_dfpt_krylov.job.pseudos.cutoffs import excess_stiffness_ha
 from aiida_dfpt_krylov.job.results.images import draw
 from aiida_dfpt_krylov.job.tasks.phonons import BANDS
 
@@ -77,6 +79,16 @@ def test_the_error_of_a_metals_stiffness_covers_that_of_its_fermi_surface(tmp_pa
     assert (
         true < plain["errors"]["elastic_relative"] < 0.05 < relative_change(exact["elastic_gpa"], found["elastic_gpa"])
     )
+
+
+def test_the_pseudo_atom_tells_how_much_a_low_cutoff_stiffens_a_crystal(tmp_path):
+    helium = bulk("He", "fcc", a=2.9)
+    low, high = (
+        results_of(tmp_path, helium, "elastic", basis={"ecut_ha": ecut, "kpoints": [5] * 3})["elastic_gpa"][0][0]
+        for ecut in (40, 110)
+    )
+    excess = excess_stiffness_ha("He", "GTH-PADE", 40) / (helium.get_volume() / ANGSTROM_PER_BOHR**3)
+    assert low - high == pytest.approx(GPA_PER_HARTREE_PER_BOHR3 * excess, rel=0.1)
 
 
 def _mesh(size):

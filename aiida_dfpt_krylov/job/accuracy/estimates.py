@@ -22,9 +22,6 @@ _EPSILON_PER_SPRINGS = 0.2
 _EPSILON_PER_SQUARED_RESIDUAL = 0.2
 _STIFFNESS_PER_SPRINGS = 3.0
 _STIFFNESS_PER_NOISE = 1.5
-_STIFFNESS_PER_MISSING_ENERGY = 15.0
-_STIFFNESS_RIPPLE = 0.006
-"""Two derivatives by strain feel the plane waves at the cutoff even where the energy no longer does."""
 _COUPLING_PER_HALVING = 0.4
 _LEAST_FERMI_MESH_ERROR, _AT_KPOINTS_BOHR3 = 0.015, 1.4e6
 """A mesh and its half may agree by chance. The least error is for a supercell of this volume, and goes with the squared
@@ -146,14 +143,12 @@ class _Estimator:
         request, clamped = self.strain.request, np.abs(self.strain.results["elastic_clamped_gpa"]).max()
         assert request.response is not None
         volume = abs(np.linalg.det(request.final_structure().cell_bohr))
-        missing = GPA_PER_HARTREE_PER_BOHR3 * self.sources.missing_energies_ha(request).sum() / volume
-        ripple = _STIFFNESS_RIPPLE / self.sources.share_of_the_usual_cutoff(request) ** 2
         k_mesh = _STIFFNESS_PER_SPRINGS * self.sources.k_mesh_share(self.scf)
         if self.scf.results["is_metal"]:
             k_mesh = max(k_mesh / 3, _STIFFNESS_PER_NOISE * self.strain.arrays["fermi_surface_noise"][0])
         parts = {
             "k_mesh": k_mesh,
-            "cutoff": max(_STIFFNESS_PER_MISSING_ENERGY * missing / clamped, ripple),
+            "cutoff": GPA_PER_HARTREE_PER_BOHR3 * self.sources.cutoff_stiffness_ha(request) / (volume * clamped),
             "solver": request.response.tolerance**2,
         }
         relaxed, unrelaxed = (

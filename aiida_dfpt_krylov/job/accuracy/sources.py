@@ -13,7 +13,7 @@ from aiida_dfpt_krylov.job.protocol.meshes import found_direct_gap_ha, has_free_
 from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, field_decay_rate
 from aiida_dfpt_krylov.job.protocol.superlattices import range_of, supercell_lattice
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
-from aiida_dfpt_krylov.job.pseudos.cutoffs import missing_energy_ha, recommended_cutoff_ha
+from aiida_dfpt_krylov.job.pseudos.cutoffs import excess_stiffness_ha, missing_energy_ha
 from aiida_dfpt_krylov.job.tasks.step import Step
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
@@ -29,6 +29,7 @@ _SHARE_OF_THE_WINDOW = 0.05
 _SPRING_PER_MISSING_ENERGY = 1.0
 """In 1/bohr^2."""
 _SPRING_PER_OUTER_ENERGY = 30.0
+_STIFFNESS_MARGIN, _STIFFNESS_PER_MISSING_ENERGY = 1.5, 15.0
 _SPRINGS_PER_SQUARED_RESIDUAL = 3.0
 _SHARE_OF_THE_CORRECTION = 0.05
 
@@ -85,10 +86,12 @@ def missing_energies_ha(request: Request, share: float = 1.0) -> np.ndarray:
     return np.array([missing_energy_ha(name, pseudos[name], cutoff) for name in request.final_structure().symbols])
 
 
-def share_of_the_usual_cutoff(request: Request) -> float:
-    """The cutoff over the one that the hardest pseudo-atom needs for `balanced`."""
-    needs = (recommended_cutoff_ha(element, source, "balanced") for element, source in request.model.pseudos.items())
-    return request.basis.ecut_ha / max(need or request.basis.ecut_ha for need in needs)
+def cutoff_stiffness_ha(request: Request) -> float:
+    """The error that the cutoff leaves in the elastic tensor times the volume."""
+    pseudos, cutoff, symbols = request.model.pseudos, request.basis.ecut_ha, request.final_structure().symbols
+    curvature = sum(abs(excess_stiffness_ha(name, pseudos[name], cutoff)) for name in symbols)
+    # The curvature changes sign as the cutoff grows, so the energy itself sets a floor.
+    return float(max(_STIFFNESS_MARGIN * curvature, _STIFFNESS_PER_MISSING_ENERGY * missing_energies_ha(request).sum()))
 
 
 def cutoff_errors(modes: Modes, request: Request, on_stated_mesh: bool) -> np.ndarray:

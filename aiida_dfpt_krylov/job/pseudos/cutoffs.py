@@ -23,6 +23,7 @@ class Criterion(NamedTuple):
 
 
 CRITERIA = {"fast": Criterion(3e-3, 1.0), "balanced": Criterion(1e-3, 1.5), "stringent": Criterion(1e-4, 2.0)}
+_LOG_STEP = 0.04  # About the spacing of the pseudo-atom's basis.
 REFERENCE_CUTOFFS_HA = (150.0, 450.0, 1350.0)
 
 
@@ -51,13 +52,25 @@ def measure_cutoffs(pseudo: Pseudopotential) -> dict[str, float] | None:
 
 def missing_energy_ha(element: str, source: str, ecut_ha: float) -> float:
     """How far the energy of the pseudo-atom at this cutoff lies above its limit."""
-    return _missing_energy_ha(load_pseudopotential(element, source), ecut_ha)
+    return float(_missing_energies_ha(load_pseudopotential(element, source), ecut_ha)[1])
+
+
+def excess_stiffness_ha(element: str, source: str, ecut_ha: float) -> float:
+    """What the cutoff adds to C11 times the volume, by the pseudo-atom.
+
+    A strain e along x moves the largest wave number G of a fixed set of plane waves. At the angle t from x, ln G changes
+    by -e cos^2 t + e^2 (cos^4 t - cos^2 t / 2). The missing energy follows, as the mean over all directions.
+    """
+    lower, own, higher = _missing_energies_ha(load_pseudopotential(element, source), ecut_ha)
+    slope, curvature = (higher - lower) / (2 * _LOG_STEP), (lower - 2 * own + higher) / _LOG_STEP**2
+    return float(curvature / 5 + slope / 15)
 
 
 @lru_cache(maxsize=128)
-def _missing_energy_ha(pseudo: Pseudopotential, ecut_ha: float) -> float:
-    reference = max(REFERENCE_CUTOFFS_HA[0], 2 * ecut_ha)
-    return float(neutral_atom(pseudo, reference).energy_errors(np.array([ecut_ha]))[0])
+def _missing_energies_ha(pseudo: Pseudopotential, ecut_ha: float) -> np.ndarray:
+    """A step in ln G below the cutoff, at it, and a step above."""
+    atom = neutral_atom(pseudo, max(REFERENCE_CUTOFFS_HA[0], 2 * ecut_ha))
+    return atom.energy_errors(ecut_ha * np.exp(2 * _LOG_STEP * np.arange(-1, 2)))
 
 
 @cache
