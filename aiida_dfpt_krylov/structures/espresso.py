@@ -24,7 +24,7 @@ _CHANGES_THE_PHYSICS = {
     "vdw_corr|london|xdm|ts_vdw": "set model.dispersion, which gives D3",
     "assume_isolated": "for a sheet, set model.two_dimensional",
     "tot_magnetization|constrained_magnetization": "the moments are not constrained",
-    "lspinorb": "there is no spin-orbit coupling",
+    "lspinorb": "set model.spin_orbit",
     "tefield|lelfield|gate|lfcp|lgcscf|trism|twochem": "there are no fields, gates, solvents or excited carriers",
     "press": "set relax.pressure_gpa",
     "cell_dofree": "see relax.cell and relax.volume",

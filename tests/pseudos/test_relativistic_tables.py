@@ -118,7 +118,7 @@ def test_without_files_true_is_refused_and_auto_stays_off(mirror, structure, mod
     [
         ("scf", {"magnetic_moments": [1, 0]}, "with magnetic moments"),
         ("scf", {"hubbard_u_ev": {"Si": 2}}, "with a Hubbard U"),
-        ("raman", {}, "in task raman"),
+        ("hubbard", {}, "with a Hubbard U"),
     ],
 )
 def test_auto_stays_off_where_spinors_are_refused(mirror, task, model, cause):

@@ -51,6 +51,7 @@ class Session:
         """The last row of the attempt that this one goes on from."""
         self._signature: storage.Stored = {}
         self._checkpoint: storage.Stored | None = None
+        self._counts_work = False
         self._writing_seconds, self._cpu_started = 0.0, time.process_time()
         self._started = self._last_row = self._last_saved = self._last_forecast = time.monotonic()
         if team.rank == 0:
@@ -123,7 +124,7 @@ class Session:
     def record_work(self, line: str, left: float, checkpoint: storage.Stored, applications: int | None = None) -> None:
         """A piece of a step that has no residual. Restarts judge progress by a falling one, so the share of the work
         that is `left` stands in for it. `applications` counts those of H in this attempt."""
-        row = {"residual": left}
+        row, self._counts_work = {"residual": left}, True
         if applications is not None:
             row["hamiltonian_applications"] = int(applications + self.earlier.get("hamiltonian_applications", 0))
         self.results |= row
@@ -140,8 +141,11 @@ class Session:
         first, last = self.history[-4:][0], self.history[-1]
         before, residual = (row.get("residual", row.get("estimated_residual", 0.0)) for row in (first, last))
         if before > residual > (tolerance := (self.request.response or self.request.scf).tolerance):
-            seconds = (last["seconds"] - first["seconds"]) * np.log(residual / tolerance) / np.log(before / residual)
-            self.say(f"about {duration(seconds)} left in this solve")
+            if self._counts_work:  # A share of the work falls steadily, and a true residual by a steady factor.
+                times = residual / (before - residual)
+            else:
+                times = np.log(residual / tolerance) / np.log(before / residual)
+            self.say(f"about {duration(times * (last['seconds'] - first['seconds']))} left in this solve")
             self._last_forecast = now
 
     def history_columns(self) -> dict[str, np.ndarray]:

@@ -12,8 +12,6 @@ from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.notices import Notice
 from aiida_dfpt_krylov.structures.structure import Structure
 
-TASKS_WITHOUT_SPINORS = ("raman", "conductivity", "hubbard")
-
 
 def is_heavy(element: str) -> bool:
     """Sb to Xe, and Hf onwards. Cs, Ba and the lanthanides give their outer electrons away, so they do not count."""
@@ -83,6 +81,5 @@ def _lacks(
 def _unsupported(job: Job, structure: Structure) -> str:
     if any(structure.magnetic_moments or ()):
         return "it does not work with magnetic moments"
-    if job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements):
-        return "it does not work with a Hubbard U"
-    return f"it does not work in task {job.task}" if job.task in TASKS_WITHOUT_SPINORS else ""
+    has_u = job.task == "hubbard" or job.model.get("hubbard_u_ev", {}).keys() & set(structure.elements)
+    return "it does not work with a Hubbard U" if has_u else ""

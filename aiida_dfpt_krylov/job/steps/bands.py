@@ -191,18 +191,15 @@ def _levels(
     else:  # Only the mesh needs them, so a checkpoint without any still serves for the path.
         levels = levels[:, :on_path]
         shares = np.zeros((*levels.shape, len(projections.labels)), np.float32)
-    hamiltonian, before = state.hamiltonian(), session.earlier.get("hamiltonian_applications", 0)
+    hamiltonian = state.hamiltonian()
     while (done := levels.shape[1]) < len(points):
         batch = points[done : done + _POINTS_PER_CHECKPOINT * session.team.size]
         found = described_levels_at(hamiltonian, batch, count, _RESIDUAL_HA, projections.shares)
         levels = np.concatenate([levels, found[..., 0]], axis=1)
         shares = np.concatenate([shares, found[..., 1:]], axis=1, dtype=np.float32)
-        # Restarts judge progress by a falling residual, so the share of k-points that is left stands in for one.
-        left = session.results["residual"] = 1 - levels.shape[1] / len(points)
-        applications = int(before + session.team.sum(hamiltonian.applications))
-        session.say(f"bands at {levels.shape[1]} of {len(points)} k-points")
-        row = {"iteration": len(session.history) + 1, "residual": left, "hamiltonian_applications": applications}
-        session.record(row, {"levels": levels, "shares": shares}, final=not left)
+        line, left = f"bands at {levels.shape[1]} of {len(points)} k-points", 1 - levels.shape[1] / len(points)
+        stored = {"levels": levels, "shares": shares}
+        session.record_work(line, left, stored, session.team.sum(hamiltonian.applications))
     return levels, shares
 
 
