@@ -35,7 +35,6 @@ CRYSTALS = {
     "GdH2": bulk("GdH2", "fluorite", a=5.2),
     "DyAl": bulk("DyAl", "cesiumchloride", a=3.55),
     "PrAlO3": Atoms("PrAlO3", scaled_positions=PEROVSKITE, cell=[3.75] * 3, pbc=True),
-    "CeO2": bulk("CeO2", "fluorite", a=5.4),
 }
 """The lattice constants are rough starts."""
 MESH, SMEARING_HA, EXPANSION = [4, 4, 4], 0.005, 0.01
