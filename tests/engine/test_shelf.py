@@ -1,6 +1,8 @@
 """Arrays that go to the disk beyond an allowance of memory."""
 
 import gc
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -49,3 +51,21 @@ def test_a_pass_over_shelved_arrays_holds_one_of_them_in_memory(tmp_path):
 def test_a_folder_that_cannot_hold_them_is_named(tmp_path):
     with pytest.raises(InputError, match="gone.*resources.memory_gib"):
         Shelf(0, tmp_path / "gone").zeros((3,), float)
+
+
+def test_memory_that_only_cycles_and_holes_hold_is_returned():
+    script = """
+import gc, numpy as np
+from aiida_dfpt_krylov.engine.parallel.machine import return_freed_memory
+def mib(): return int(open("/proc/self/statm").read().split()[1]) / 256
+gc.disable()
+before, arrays = mib(), [np.ones(8000) for _ in range(2000)]
+last = arrays.pop()
+arrays.append(arrays)
+del arrays
+held = mib() - before
+return_freed_memory()
+print(held, mib() - before)
+"""
+    held, left = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
+    assert held > 100 and left < 20

@@ -1,5 +1,7 @@
 """The cores and the memory that this process may use, within the limits of a container or a scheduler."""
 
+import ctypes
+import gc
 import os
 import resource
 from collections.abc import Iterator
@@ -86,3 +88,10 @@ def _cgroups(proc: Path, controller: str) -> Iterator[Path]:
         # A container may have its own group mounted as the root, and then sees nothing above it.
         inside = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else PurePosixPath()
         yield from (mount_point / folder for folder in (inside, *inside.parents))
+
+
+def return_freed_memory() -> None:
+    """Orbitals in reference cycles wait for a full collection, and glibc keeps the holes they leave in its heap."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

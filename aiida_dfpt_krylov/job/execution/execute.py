@@ -12,6 +12,7 @@ import scipy
 from aiida_dfpt_krylov import __version__
 from aiida_dfpt_krylov.engine.errors import InputError, NotConvergedError, StalledError
 from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.engine.parallel.machine import return_freed_memory
 from aiida_dfpt_krylov.engine.parallel.shelf import Shelf
 from aiida_dfpt_krylov.engine.terms import libxc
 from aiida_dfpt_krylov.engine.transforms.orbitals import kernels
@@ -22,6 +23,7 @@ from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.session import Session, Stop
 from aiida_dfpt_krylov.notices import Notice, notice_keys
 
+_CLEAN_UP_AFTER_SECONDS = 5.0  # A shorter step leaves little, and a collection takes a tenth of a second.
 _STATUS = {InputError: Status.refused, NotConvergedError: Status.not_converged, StalledError: Status.stalled}
 
 
@@ -49,6 +51,8 @@ def execute(
         status, message = next(_STATUS[cause] for cause in _STATUS if isinstance(error, cause)), str(error)
     finally:
         team.shelf = before
+    if time.monotonic() - started > _CLEAN_UP_AFTER_SECONDS:  # This process may go on to other steps.
+        return_freed_memory()
     if broken := team.broadcast(not_finite(session.results | session.arrays)):
         session.results = without(session.results, [*broken, IDENTITY_KEY])
         if status == Status.converged:

@@ -58,8 +58,8 @@ def missing_energy_ha(element: str, source: str, ecut_ha: float) -> float:
 def excess_stiffness_ha(element: str, source: str, ecut_ha: float) -> float:
     """What the cutoff adds to C11 times the volume, by the pseudo-atom.
 
-    A strain e along x moves the largest wave number G of a fixed set of plane waves. At the angle t from x, ln G changes
-    by -e cos^2 t + e^2 (cos^4 t - cos^2 t / 2). The missing energy follows, as the mean over all directions.
+    A strain e along x moves the largest wave number G of a fixed set of plane waves. At the angle t from x, ln G
+    changes by -e cos^2 t + e^2 (cos^4 t - cos^2 t / 2). The missing energy follows, as the mean over all directions.
     """
     lower, own, higher = _missing_energies_ha(load_pseudopotential(element, source), ecut_ha)
     slope, curvature = (higher - lower) / (2 * _LOG_STEP), (lower - 2 * own + higher) / _LOG_STEP**2
