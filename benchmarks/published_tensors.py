@@ -3,39 +3,58 @@
     python benchmarks/published_tensors.py {elastic,piezo}.json WORK_FOLDER [--count N] [--refine NAME...]
 
 The crystals are the cheapest of the file by their dry runs, among those whose elements are all in PseudoDojo, which
-must be installed for PBE. Each is relaxed and run with plain `balanced`. `--refine` runs some again on that structure
-with `stringent`. A difference is that of the entry that differs most, over the largest published entry.
+must be installed for PBE. Each goes through task `relax` and then task `elastic`, with plain `balanced`. A compound
+that the relaxation shows to be a metal is priced again, and waits for its turn. `--refine` runs some again with
+`stringent`. A difference is that of the entry that differs most, over the largest published entry.
 """
 
 import argparse
 import json
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from common import RESULTS, load_rows, save_row
 
 from aiida_dfpt_krylov.job.accuracy.changes import relative_change
-from aiida_dfpt_krylov.job.planning.estimate import dry_run
+from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome
+from aiida_dfpt_krylov.job.planning.estimate import step_cost
 from aiida_dfpt_krylov.job.planning.files import make_job
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
 from aiida_dfpt_krylov.job.pseudos import dojo
 
-JOB = {"task": "elastic", "relax": True, "model": {"pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
+JOB = {"task": "elastic", "model": {"pseudos": "PseudoDojo"}, "resources": {"cores": 1}}
 OURS = {"elastic_GPa": "elastic_gpa", "piezoelectric_C_m2": "piezoelectric_c_m2"}
 
 
-def cheapest(entries: dict[str, dict], count: int) -> list[str]:
-    table, prices = set(dojo.table("pbe")), {}
-    for name, entry in entries.items():
-        if table >= set(entry["structure"]["symbols"]):
-            prices[name] = dry_run(make_job(JOB | {"structure": entry["structure"]}))["estimate"]["cpu_seconds"]
-    chosen = sorted(prices, key=prices.get)[:count]
-    print({name: round(prices[name]) for name in chosen}, flush=True)
-    return chosen
+def price(structure: dict, found: dict | None = None) -> float:
+    """`found` are the results of a ground state, which may ask for a denser mesh."""
+    outcomes = dict.fromkeys(("scf", "dense_scf"), StepOutcome(Status.converged, results=found)) if found else {}
+    steps = plan(resolve(make_job(JOB | {"structure": structure})), outcomes)
+    return sum(step_cost(step).cpu_seconds for step in steps)
 
 
-def measure(entry: dict, folder: Path, **keys) -> dict:
-    results = run(make_job(JOB | {"structure": entry["structure"]} | keys), folder).results
+def cheapest(entries: dict[str, dict], work: Path) -> Iterator[tuple[str, dict]]:
+    """Names with their relaxed structures."""
+    table, relaxed = set(dojo.table("pbe")), {}
+    prices = {name: price(one["structure"]) for name, one in entries.items() if table >= {*one["structure"]["symbols"]}}
+    while prices:
+        name = min(prices, key=prices.get)
+        if name in relaxed:
+            print(f"{name}: priced at {prices.pop(name):.0f} s", flush=True)
+            yield name, relaxed[name]
+            continue
+        found = run(make_job(JOB | {"task": "relax", "structure": entries[name]["structure"]}), work / name).results
+        relaxed[name] = found["relaxed_structure"]
+        if found["is_metal"]:
+            prices[name] = price(relaxed[name], {"is_metal": True})
+
+
+def measure(entry: dict, structure: dict, folder: Path, **keys) -> dict:
+    results = run(make_job(JOB | {"structure": structure} | keys), folder).results
     (key,) = OURS.keys() & entry.keys()
     if not results["converged"] or OURS[key] not in results:
         return {"error": results.get("error") or "It is a metal here."}
@@ -43,17 +62,17 @@ def measure(entry: dict, folder: Path, **keys) -> dict:
     if key != "elastic_GPa":  # The file leaves the overall sign open.
         ours *= np.sign(np.vdot(ours, published))
     worst = np.unravel_index(np.abs(ours - published).argmax(), ours.shape)
-    volume = results["volume_angstrom3"] / abs(np.linalg.det(entry["structure"]["cell_angstrom"]))
+    volume = abs(np.linalg.det(structure["cell_angstrom"]) / np.linalg.det(entry["structure"]["cell_angstrom"]))
     row = {
         "difference_percent": round(100 * relative_change(published, ours), 2),
         "worst_entry": [f"{worst[0] + 1}{worst[1] + 1}", round(ours[worst], 3), round(published[worst], 3)],
         "volume_percent": round(100 * (volume - 1), 2),
         "is_metal": results["is_metal"],
         "cpu_seconds": round(results["cpu_seconds"]),
-        "structure": results.get("relaxed_structure"),
+        "structure": structure,
     }
     if key == "elastic_GPa":
-        return row | {"stated_percent": round(100 * results["errors"]["elastic_relative"], 2)}
+        return row | {"bulk_voigt_gpa": [round(tensor[:3, :3].mean(), 1) for tensor in (ours, published)]}
     return row | {"clamped": round(results["piezoelectric_clamped_c_m2"][worst[0]][worst[1]], 3)}
 
 
@@ -68,12 +87,12 @@ def main() -> None:
     entries = {f"{one['formula']} {one['id']}": one for one in json.loads(arguments.data.read_text())["crystals"]}
     for name in arguments.refine:
         row = load_rows(path)[name]
-        keys = {"structure": row["structure"], "relax": False, "protocol": "stringent"}
-        finer = measure(entries[name], arguments.work / name, **keys)
+        finer = measure(entries[name], row["structure"], arguments.work / name, protocol="stringent")
         save_row(path, name, row | {"stringent": {key: finer[key] for key in ("difference_percent", "worst_entry")}})
-    for name in [] if arguments.refine else cheapest(entries, arguments.count):
-        if name not in load_rows(path):
-            save_row(path, name, measure(entries[name], arguments.work / name))
+    waiting = {name: entry for name, entry in entries.items() if name not in load_rows(path)}
+    missing = 0 if arguments.refine else max(arguments.count - len(load_rows(path)), 0)
+    for name, structure in islice(cheapest(waiting, arguments.work), missing):
+        save_row(path, name, measure(entries[name], structure, arguments.work / name))
     rows = load_rows(path)
     for name, row in rows.items():
         print(name, {key: value for key, value in row.items() if key != "structure"})
