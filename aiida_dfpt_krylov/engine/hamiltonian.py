@@ -83,7 +83,7 @@ class KpointHamiltonian:
         keeping = np.flatnonzero(group.reverses_time & (group.reciprocal_rotations == np.eye(3)).all(axis=(1, 2)))
         if self.waves.components == 1 or not len(keeping):
             return None
-        phases = self.waves.scalar.phases(group.translations[keeping[0]]).astype(self.dtype)
+        phases: np.ndarray = self.waves.scalar.phases(group.translations[keeping[0]]).astype(self.dtype)
         return KramersPairs(partial(time_reversed, factors=phases))
 
     @property
