@@ -13,7 +13,7 @@ from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
 from aiida_dfpt_krylov.job.pseudos import dojo, installation
 from aiida_dfpt_krylov.job.pseudos.spin_orbit import is_heavy
 from aiida_dfpt_krylov.job.pseudos.tables import table_results
-from tests.pseudos.test_tables import SILICON, data, install, server, settings  # noqa: F401
+from tests.pseudos.test_tables import SILICON, data, install, mirrored, server, settings  # noqa: F401
 from tests.pseudos.upf_writer import upf_text
 
 LEAD, PBSI, LAPB = bulk("Pb"), bulk("PbSi", "rocksalt", a=5.8), bulk("LaPb", "cesiumchloride", a=4.0)
@@ -35,9 +35,7 @@ def files():
 def mirror(files, tmp_path, monkeypatch):
     entries = []
     for name, content in files.items():
-        path = tmp_path / f"mirror{name}"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
+        path = mirrored(name, content, tmp_path)
         cutoff, *table = (5, "0.4", "relativistic") if RELATIVISTIC in name else (4, "0.4.1", "standard")
         cutoffs = dict.fromkeys(["fast", "balanced", "stringent"], cutoff)
         entries.append(dojo.DojoFile("pbe", path.stem, dojo.checksum(content), cutoffs, *table))

@@ -48,14 +48,19 @@ def data(tmp_path, monkeypatch):
     return tmp_path / "data"
 
 
+def mirrored(name, content, tmp_path):
+    path = tmp_path / f"mirror{name}"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
 @pytest.fixture
 def mirror(files, tmp_path, monkeypatch):
     """A folder with the stand-in tables, which the catalogue now describes."""
     entries = []
     for name, content in files.items():
-        path = tmp_path / f"mirror{name}"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
+        path = mirrored(name, content, tmp_path)
         cutoffs = {protocol: CUTOFFS[path.stem] + i for i, protocol in enumerate(["fast", "balanced", "stringent"])}
         entries.append(dojo.DojoFile(name.split(".")[3], path.stem, dojo.checksum(content), cutoffs))
     monkeypatch.setattr(dojo, "catalogue", lambda: tuple(entries))
