@@ -6,6 +6,7 @@ from scipy.special import eval_legendre
 
 from aiida_dfpt_krylov.engine.model import Model
 from aiida_dfpt_krylov.engine.pseudos import load_pseudopotential
+from aiida_dfpt_krylov.engine.terms import libxc
 from aiida_dfpt_krylov.engine.terms.base import DensityTerm, OrbitalTerm
 from aiida_dfpt_krylov.engine.terms.hartree import Hartree
 from aiida_dfpt_krylov.engine.terms.projectors import solid_harmonics
@@ -75,3 +76,11 @@ def test_harmonics_obey_the_addition_theorem(degree):
     values = solid_harmonics(degree, 2 * directions) / 2**degree
     expected = (2 * degree + 1) / (4 * np.pi) * eval_legendre(degree, directions @ directions.T)
     np.testing.assert_allclose(values.T @ values, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("functional", ["pbe", "pbesol"])
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_functional_has_its_limit_where_the_gradients_of_the_two_spins_cancel(functional, order):
+    sigma = 1e-3 * np.array([[1, 1], [-1, -1 + 1e-6], [1, 1]])
+    for exactly, nearly in (part.T for part in libxc.evaluate(functional, order, np.tile([[0.03], [0.02]], 2), sigma)):
+        np.testing.assert_allclose(exactly, nearly, rtol=2e-4)

@@ -9,6 +9,8 @@ import numpy as np
 
 FUNCTIONALS = {"lda": (1, 12), "pbe": (101, 130), "pbesol": (116, 133)}
 """libxc's numbers for exchange and correlation."""
+_LEAST_TOTAL_SIGMA = 1e-9
+"""As a share of the spins' own. Their gradients can cancel, and libxc then divides by the root of zero."""
 
 
 @cache
@@ -44,6 +46,9 @@ def evaluate(functional: str, order: int, density: np.ndarray, sigma: np.ndarray
     n_spins, size = density.shape
     suffix, widths = {1: ("exc_vxc", [1, 2, 3]), 2: ("fxc", [3, 6, 6]), 3: ("kxc", [4, 9, 12, 10])}[order]
     widths, name = widths if n_spins == 2 else [1] * len(widths), f"xc_{'lda' if sigma is None else 'gga'}_{suffix}"
+    if sigma is not None and n_spins == 2:
+        up, mixed, down = sigma
+        sigma = np.array([up, np.maximum(mixed, (_LEAST_TOTAL_SIGMA - 1) * (up + down) / 2), down])
     inputs = [np.ascontiguousarray(array.T) for array in (density, sigma) if array is not None]
     parts = []
     for number in FUNCTIONALS[functional]:
