@@ -45,6 +45,12 @@ class Hamiltonian:
                 )
             self.channels = system.hubbard.channels_in(site_potential, dtype)
         self.applications = 0
+        self._potentials = potential, site_potential
+
+    @cached_property
+    def in_single_precision(self) -> "Hamiltonian":
+        """A copy with a count of its own."""
+        return Hamiltonian(self.system, self._potentials[0], np.complex64, self._potentials[1])
 
 
 class KpointHamiltonian:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .blocks import norms, overlaps
+from .corrections import Unconverged
 from .subspaces import Subspaces
 
 _SUBSPACE_BLOCKS = 4
+_BLOCKS_OF_CORRECTIONS = 3
 
 
 class Eigenpairs(NamedTuple):
@@ -25,6 +27,7 @@ def lowest_eigenpairs(
     tolerances: Callable[[np.ndarray], np.ndarray],
     max_iterations: int = 200,
     subspaces: Subspaces | None = None,
+    correct: Callable[[np.ndarray, Unconverged], np.ndarray] | None = None,
 ) -> Eigenpairs:
     """As many pairs as `guess` has rows. Converged pairs cost no further application.
 
@@ -32,9 +35,11 @@ def lowest_eigenpairs(
 
     `precondition` takes residuals and their vectors; `tolerances` maps the values to the residual norms allowed.
     With `subspaces` of Kramers pairs, `guess` must have an even number of rows.
+    `correct`, which also takes all the current vectors, gives better directions in place of `precondition`.
     """
     (count, dimension), space = guess.shape, subspaces or Subspaces()
-    capacity, each = min(_SUBSPACE_BLOCKS * count, dimension), space.multiplicity
+    capacity = min((_BLOCKS_OF_CORRECTIONS if correct else _SUBSPACE_BLOCKS) * count, dimension)
+    each = space.multiplicity
     basis = np.empty((capacity, dimension), np.result_type(guess, np.float32))
     images = np.empty_like(basis)
     projected = np.zeros((capacity, capacity), basis.dtype)
@@ -53,8 +58,8 @@ def lowest_eigenpairs(
         vectors = ritz @ basis[:size]
         residuals = ritz @ images[:size]
         residuals -= values[:, None] * vectors
-        lengths = norms(residuals)
-        active = (lengths.repeat(each) > tolerances(values.repeat(each))).reshape(-1, each).any(axis=1)
+        lengths, allowed = norms(residuals), tolerances(values.repeat(each)).reshape(-1, each).min(axis=1)
+        active = lengths > allowed
         if converged := not active.any() or size == dimension:
             break
         if size + each * active.sum() > capacity and capacity < dimension:
@@ -66,7 +71,10 @@ def lowest_eigenpairs(
             projected[:size, :size] = (in_eigenbasis.conj() * all_values) @ in_eigenbasis.T
             ritz = ritz @ kept.conj().T
         previous = ritz
-        new = space.complement(precondition(residuals[active], vectors[active]), basis[:size])
+        left = Unconverged(values[active], vectors[active], residuals[active], allowed[active])
+        new = correct(space.whole(vectors), left) if correct else precondition(left.residuals, left.vectors)
+        del left
+        new = space.complement(new, basis[:size])
         if not len(new := new[: (capacity - size) // each]):
             break
     return Eigenpairs(values.repeat(each), space.whole(vectors), lengths.repeat(each), converged)

@@ -1,12 +1,13 @@
 """The eigenpairs of H at one k-point and spin. Occupied bands are converged tightly, and a few extra ones roughly."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..basis.waves import Waves
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
+from ..linalg.corrections import Unconverged, newton_corrections
 from ..linalg.davidson import lowest_eigenpairs
 from ..parallel import Team
 from ..parallel.shelf import Shelf
@@ -18,6 +19,9 @@ TIGHTEST_SINGLE_RESIDUAL = 2e-4
 _TIGHTEST_SYMMETRIC_RESIDUAL = 1e-10  # Round-off breaks the symmetry that makes H real, or pairs its levels.
 _FIRST_EXTRA_RESIDUAL = 1e-3
 _OTHER_EXTRA_RESIDUAL = 3e-2
+_FEWEST_BANDS, _FEWEST_SINGLE_BANDS = 24, 90  # Twice as many if they are real, as their algebra costs less.
+_FEWEST_COEFFICIENTS = 50_000  # Fewer do not repay the set-up of a second Hamiltonian.
+_WAVES_PER_BAND = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,34 @@ def random_orbitals(waves: Waves, count: int) -> np.ndarray:
     return draws / (1 + (waves.squares / 2) ** 2)
 
 
+class _Corrector:
+    """Newton's corrections to the bands, from the Hamiltonian in single precision."""
+
+    def __init__(self, hamiltonian: Hamiltonian, block: KpointHamiltonian, spin: int) -> None:
+        self._counted, self._given, self._spin = hamiltonian, block, spin
+
+    @staticmethod
+    def pays(block: KpointHamiltonian, count: int, is_real: bool) -> bool:
+        """They take more applications of H, but less dense algebra and less work in double precision."""
+        size, fewest = len(block.waves), _FEWEST_SINGLE_BANDS if block.dtype is np.complex64 else _FEWEST_BANDS
+        return fewest * (1 + is_real) <= count <= size / _WAVES_PER_BAND and count * size >= _FEWEST_COEFFICIENTS
+
+    @cached_property
+    def _block(self) -> KpointHamiltonian:
+        if self._given.dtype is np.complex64:
+            return self._given
+        return KpointHamiltonian(self._counted.system, self._given.waves, np.complex64)
+
+    def __call__(self, known: np.ndarray, pairs: Unconverged) -> np.ndarray:
+        block, single, is_real = self._block, self._counted.in_single_precision, np.isrealobj(known)
+        apply = partial(block.apply_real if is_real else block.apply, single, self._spin)
+        dampings = damping(block.kinetic, kinetic_energies(block.kinetic, pairs.vectors))
+        known, single.applications = known.astype(np.float32 if is_real else np.complex64, copy=False), 0
+        corrections = newton_corrections(apply, dampings, known, pairs)
+        self._counted.applications += single.applications
+        return corrections
+
+
 def solve_bands(
     hamiltonian: Hamiltonian,
     block: KpointHamiltonian,
@@ -100,6 +132,7 @@ def solve_bands(
             real.nearest_real(guess) if real else guess,
             lambda energies: allowed_residuals(energies, need, tolerance),
             subspaces=pairs,
+            correct=_Corrector(hamiltonian, block, spin) if _Corrector.pays(block, count, bool(real)) else None,
         )
         guess = real.orbitals(found.vectors) if real else found.vectors
         needed = need.of(found.values)
