@@ -1,7 +1,7 @@
 """The spherical pseudo-atom in a basis of spherical Bessel functions, the radial counterpart of plane waves.
 
-It serves no energy, only a starting density, a cutoff and projections, so exchange and correlation are Slater's
-X-alpha.
+It serves no energy, only a starting density, a cutoff, projections and the search for ghost states, so exchange and
+correlation are Slater's X-alpha.
 """
 
 from collections.abc import Sequence
@@ -25,6 +25,8 @@ class _Partial:
 
     degree: int
     wave_numbers: np.ndarray
+    factors: np.ndarray
+    """They turn a form factor at those wave numbers into its overlaps with the basis functions."""
     functions: np.ndarray
     """r times each orthonormal basis function, as [function, radial point]."""
     fixed: np.ndarray
@@ -35,11 +37,14 @@ class _Partial:
 class PseudoAtom:
     """The neutral atom with `electrons[l]` electrons of angular momentum l, solved up to a cutoff.
 
-    `converged` tells whether the density settled to within `tolerance` electrons.
+    `converged` tells whether the density settled to within `tolerance` electrons. Without one, the density is that
+    which came with the pseudopotential.
     """
 
-    def __init__(self, pseudo: Pseudopotential, electrons: Sequence[float], ecut_ha: float, tolerance: float) -> None:
-        size = int(np.sqrt(2 * ecut_ha) * RADIUS / np.pi) + 1
+    def __init__(
+        self, pseudo: Pseudopotential, electrons: Sequence[float], ecut_ha: float, tolerance: float | None
+    ) -> None:
+        self._pseudo, self._size = pseudo, (size := int(np.sqrt(2 * ecut_ha) * RADIUS / np.pi) + 1)
         index = np.arange(1, 2 * size + 8)
         self._step = RADIUS / (len(index) + 1)
         self._r, self._q = index * self._step, index * np.pi / RADIUS
@@ -48,8 +53,13 @@ class PseudoAtom:
         self._local = pseudo.local(self._q)
         core = pseudo.core_density(self._q)
         self._core = 0.0 if core is None else self._to_mesh(core)
-        self._partials = [self._partial(pseudo, ell, count, size) for ell, count in enumerate(electrons) if count > 0]
-        self._density, self.converged = self._solve(pseudo.valence, tolerance)
+        self._partials = [self._partial(ell, count) for ell, count in enumerate(electrons) if count > 0]
+        if tolerance is not None:
+            self._density, self.converged = self._solve(pseudo.valence, tolerance)
+        else:
+            given = pseudo.valence_density(self._q)
+            assert given is not None
+            self._density, self.converged = self._to_mesh(given), True
 
     def density_transform(self) -> BesselTransform:
         """The Fourier transform of the valence density, as [1, wave number]."""
@@ -78,19 +88,29 @@ class PseudoAtom:
             errors += np.exp(np.interp(np.sqrt(2 * cutoffs_ha), reach, np.log(np.maximum(sums - sums[-1], 1e-14))))
         return errors
 
-    def _partial(self, pseudo: Pseudopotential, ell: int, electrons: float, size: int) -> _Partial:
-        zeros = _bessel_zeros(ell, size)
+    def levels(self, ell: int, l_dot_s: float, orbitals: Sequence[AtomicOrbital]) -> tuple[np.ndarray, np.ndarray]:
+        """The levels of one angular momentum, and the weight [orbital, level] that each of its `orbitals` has there."""
+        partial, weights = self._partial(ell, 0, l_dot_s), np.zeros((len(orbitals), self._size))
+        energies, states = np.linalg.eigh(self._hamiltonian(partial, self._potential(self._density)))
+        for row, orbital in zip(weights, orbitals, strict=True):
+            row[:] = ((orbital.form_factor(partial.wave_numbers)[0] * partial.factors) @ states) ** 2
+        return energies, weights
+
+    def _partial(self, ell: int, electrons: float, l_dot_s: float = 0.0) -> _Partial:
+        pseudo, zeros = self._pseudo, _bessel_zeros(ell, self._size)
         q, norms = zeros / RADIUS, np.sqrt(2 / RADIUS**3) / np.abs(spherical_jn(ell + 1, zeros))
-        fixed, first = np.diag(q**2 / 2), 0
-        overlaps = pseudo.projectors(q) * q**ell * norms / (4 * np.pi)
+        fixed, first, factors = np.diag(q**2 / 2), 0, q**ell * norms / (4 * np.pi)
+        overlaps = pseudo.projectors(q) * factors
         for channel in pseudo.channels:
             rows = overlaps[first : first + len(channel.coupling)]
             first += len(rows)
             if channel.angular_momentum == ell:
-                fixed += rows.T @ channel.coupling @ rows
+                split = 0 if channel.spin_orbit is None else l_dot_s * channel.spin_orbit
+                fixed += rows.T @ (channel.coupling + split) @ rows
         capacity = 4 * ell + 2
         occupations = np.minimum(capacity, electrons - np.arange(0, electrons, capacity))
-        return _Partial(ell, q, norms[:, None] * self._r * spherical_jn(ell, np.outer(q, self._r)), fixed, occupations)
+        functions = norms[:, None] * self._r * spherical_jn(ell, np.outer(q, self._r))
+        return _Partial(ell, q, factors, functions, fixed, occupations)
 
     def _solve(self, valence: float, tolerance: float) -> tuple[np.ndarray, bool]:
         density = np.exp(-(self._r**2) / 2)

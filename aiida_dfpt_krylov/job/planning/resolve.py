@@ -12,6 +12,7 @@ from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Settings
 from aiida_dfpt_krylov.job.protocol import tolerances
 from aiida_dfpt_krylov.job.protocol.meshes import NONMETALS, has_unpaired_electron, k_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values, shared_values
+from aiida_dfpt_krylov.job.pseudos.ghosts import ghost_notices
 from aiida_dfpt_krylov.job.pseudos.lanthanides import (
     frozen_f_notices,
     frozen_ions,
@@ -66,6 +67,7 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     notices += [*_doubts(job, structure, frozen), *notices_in(chosen)]
     notices += vacuum_notices(structure, model["two_dimensional"])
     notices += frozen_f_notices(structure, frozen, model["functional"])
+    notices += ghost_notices(files.sources, files.ecut_ha)
     notices += tail_notices(structure, files.sources, files.radial_cutoff_bohr)
     model |= {"pseudos": files.sources, "radial_cutoff_bohr": files.radial_cutoff_bohr, "spin_orbit": files.spin_orbit}
     return Settings.parse(

@@ -33,6 +33,7 @@ KIND_NAMES: dict[Kind, str] = {
 }
 CERIUM_WITH_F = "Ce-sp"
 """The one entry of the lanthanides' table that has its f electrons in the valence."""
+_WITH_GHOST = {("pbesol", "standard", "Ir"), *(("pbesol", "relativistic", element) for element in ("Cd", "Te", "Ta"))}
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,11 @@ class DojoFile:
     @property
     def table_name(self) -> str:
         return table_name(self.functional, self.version, self.kind)
+
+    @property
+    def has_ghost(self) -> bool:
+        """Whether it binds a state that the atom does not have. scripts/find_dojo_ghosts.py checks the list."""
+        return (self.functional, self.kind, self.element) in _WITH_GHOST
 
     def is_installed(self) -> bool:
         return is_installed(self.functional, self.version, self.kind)

@@ -27,12 +27,16 @@ def table_of(job: Job, functional: str) -> str:
 
 
 def dojo_file(element: str, functional: str, variant: Variant = "") -> DojoFile | None:
-    """PseudoDojo's file, installed or not. For La and Lu it is that of the standard table."""
+    """PseudoDojo's file, installed or not. For La and Lu it is that of the standard table.
+
+    PBE's stands in for one with a ghost state.
+    """
     entry = dojo.CERIUM_WITH_F if variant == "valence_f" else element
     tables = [
         table for table in dojo.tables_for(functional) if (table[1] == "relativistic") == (variant == "relativistic")
     ]
-    return next(filter(None, (dojo.table(name, kind=kind).get(entry) for name, kind in tables)), None)
+    file = next(filter(None, (dojo.table(name, kind=kind).get(entry) for name, kind in tables)), None)
+    return dojo.table("pbe", kind=file.kind).get(entry) if file and file.has_ghost else file
 
 
 def table_source(job: Job, element: str, functional: str, variant: Variant = "") -> str:

@@ -10,6 +10,7 @@ from aiida_dfpt_krylov.job.pseudos import dojo
 from aiida_dfpt_krylov.job.pseudos.cutoffs import CRITERIA, recommended_cutoff_ha
 from aiida_dfpt_krylov.job.pseudos.dojo import INSTALL_COMMAND
 from aiida_dfpt_krylov.job.pseudos.entries import Variant, dojo_file, entry_key, table_of, table_source
+from aiida_dfpt_krylov.job.pseudos.ghosts import stand_in_notices
 from aiida_dfpt_krylov.job.pseudos.lanthanides import needs_valence_f, valence_f_notices
 from aiida_dfpt_krylov.job.pseudos.spin_orbit import choose_spin_orbit
 from aiida_dfpt_krylov.job.pseudos.tails import Radii, radial_cutoffs
@@ -68,6 +69,7 @@ def choose_pseudos(
     notices += _table_notices(job, functional, {element: sources[element] for element in from_table})
     known = {element: file for element, source in sources.items() if (file := _dojo_file(source))}
     notices += _newer_table_notices(known, from_table)
+    notices += stand_in_notices({element: known[element] for element in from_table if element in known}, functional)
     notices += valence_f_notices({element: known[element] for element in from_table if element in known})
     is_dojo_family = (job.pseudo_family or "").startswith("PseudoDojo/")
     of_dojo = sources if is_dojo_family else known if job.pseudo_family else known.keys() & from_table
