@@ -19,7 +19,7 @@ TIGHTEST_SINGLE_RESIDUAL = 2e-4
 _TIGHTEST_SYMMETRIC_RESIDUAL = 1e-10  # Round-off breaks the symmetry that makes H real, or pairs its levels.
 _FIRST_EXTRA_RESIDUAL = 1e-3
 _OTHER_EXTRA_RESIDUAL = 3e-2
-_FEWEST_BANDS, _FEWEST_SINGLE_BANDS = 24, 90  # Twice as many if they are real, as their algebra costs less.
+_FEWEST_BANDS, _FEWEST_SINGLE_BANDS = 16, 90  # Twice as many if they are real, as their algebra costs less.
 _FEWEST_COEFFICIENTS = 50_000  # Fewer do not repay the set-up of a second Hamiltonian.
 _WAVES_PER_BAND = 10
 

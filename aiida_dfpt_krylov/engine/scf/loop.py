@@ -147,8 +147,8 @@ class _Channels:
             count = filling.need(spin, threshold).of(bands.energies)
             self.needs[i] = RequiredBands(count)
             sound &= bands.satisfy(self.needs[i], max(tolerance, 10 * TIGHTEST_RESIDUAL))
-            if len(bands.energies) > with_extra_bands(count) + 1:
-                self.orbitals[i] = bands.orbitals[: with_extra_bands(count)]
+            if len(bands.energies) > (kept := with_extra_bands(count)) + 1:
+                self.orbitals[i] = bands.orbitals[: kept + kept % system.components]  # Spinors come in pairs.
             occupations = filling.occupations(spin, bands.energies)[None, :count]
             parts.append((spin, bands, system.weights[k] * system.capacity * occupations))
         output = system.unknowns.on_fields(partial(normalized, system))(weighted_unknowns(system, parts)[0])
