@@ -84,13 +84,12 @@ def test_at_gamma_the_element_is_the_shift_of_a_level_against_the_fermi_level(st
 @pytest.mark.parametrize("seed", range(4))
 def test_the_cells_of_any_crystal_integrate_a_product_of_bloch_functions(seed):
     draws = np.random.default_rng(seed)
-    lattice = (
-        7 * (FCC + 0.2 * draws.standard_normal((3, 3))) if seed else 7 * FCC
-    )  # Symmetry puts points on boundaries.
+    lattice = 7 * (FCC + draws.uniform(-0.15, 0.15, (3, 3)) * bool(seed))  # Symmetry puts points on boundaries.
     of = system(crystal(lattice, ["Al"] * (1 + seed), draws.uniform(-1, 2, (1 + seed, 3)) * bool(seed)), ecut=2.0)
     parts, waves = AtomCells(of.crystal, of.shape), of.waves_at(draws.uniform(-1, 1, 3))
     rows = draws.standard_normal((3, 2 * len(waves))).view(complex)
     values = parts.values(waves, rows) * parts.root_weights
+    assert len(waves) > 4
     np.testing.assert_allclose(values.conj() @ values.T, rows.conj() @ rows.T, atol=1e-4 * len(waves))
 
 
