@@ -29,7 +29,7 @@ def ghost_state(pseudo: Pseudopotential, ecut_ha: float) -> Ghost | None:
     if charge is None or abs(sum(one.occupation for one in pseudo.orbitals) - charge[0]) > _MISSING_ELECTRONS:
         return None
     atom, occupied, strangers = PseudoAtom(pseudo, [], ecut_ha, None), [-np.inf], []
-    for ell in {shell.angular_momentum for shell in (*pseudo.channels, *pseudo.orbitals)}:
+    for ell in {one.angular_momentum for one in pseudo.channels} | {one.angular_momentum for one in pseudo.orbitals}:
         orbitals = [one for one in pseudo.orbitals if one.angular_momentum == ell]
         for l_dot_s in (ell / 2, -(ell + 1) / 2) if ell and pseudo.has_spin_orbit else (0.0,):
             energies, weights = atom.levels(ell, l_dot_s, orbitals)
