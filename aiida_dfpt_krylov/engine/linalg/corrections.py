@@ -37,6 +37,7 @@ def newton_corrections(
     """
     lengths, shifts = norms(pairs.residuals), pairs.values.astype(dampings.dtype)
     goals = np.maximum(_SHARE_OF_ALLOWED * pairs.allowed / lengths, _SECOND_ORDER_PER_HA * lengths)
+    goals = np.maximum(goals, _SMALLEST_SHARE)
     left, rows = (pairs.residuals / lengths[:, None]).astype(known.dtype), np.arange(len(lengths))
     corrections, direction, last = np.zeros_like(left), np.zeros_like(left), np.ones_like(shifts)
     for _ in range(_MOST_STEPS):
@@ -50,7 +51,7 @@ def newton_corrections(
         step = (alignment / np.maximum(curvature, least))[:, None]
         corrections[rows] += step * direction
         left -= step * image
-        going = (curvature > least) & (norms(left) > np.maximum(goals[rows], _SMALLEST_SHARE))
+        going = (curvature > least) & (norms(left) > goals[rows])
         if not going.any():
             break
         rows, left, direction, last = rows[going], left[going], direction[going], alignment[going]

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 from typing import Literal
 
 from aiida_dfpt_krylov.engine.errors import InputError
-from aiida_dfpt_krylov.engine.pseudos import default_name
+from aiida_dfpt_krylov.engine.pseudos import default_name, is_gth_name
 from aiida_dfpt_krylov.job.pseudos import dojo
 from aiida_dfpt_krylov.job.pseudos.dojo import INSTALL_COMMAND, DojoFile
 from aiida_dfpt_krylov.job.settings.job import Job
@@ -37,6 +38,11 @@ def dojo_file(element: str, functional: str, variant: Variant = "") -> DojoFile 
     ]
     file = next(filter(None, (dojo.table(name, kind=kind).get(entry) for name, kind in tables)), None)
     return dojo.table("pbe", kind=file.kind).get(entry) if file and file.has_ghost else file
+
+
+def identified(source: str) -> DojoFile | None:
+    """The PseudoDojo file that a source is, by its content."""
+    return None if is_gth_name(source) else dojo.identify(Path(source).read_bytes())
 
 
 def table_source(job: Job, element: str, functional: str, variant: Variant = "") -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 from aiida_dfpt_krylov.engine.pseudos import is_gth_name, load_pseudopotential
 from aiida_dfpt_krylov.engine.pseudos.ghosts import ghost_state
 from aiida_dfpt_krylov.job.pseudos import dojo
+from aiida_dfpt_krylov.job.pseudos.entries import identified
 from aiida_dfpt_krylov.notices import Notice
 
 _HIGHEST_CUTOFF_HA = 200.0  # It bounds the time of the search.
@@ -21,7 +22,7 @@ def stand_in_notices(files: Mapping[str, dojo.DojoFile], functional: str) -> Ite
 
 def ghost_notices(sources: Mapping[str, str], ecut_ha: float) -> Iterator[Notice]:
     for element, source in sources.items():
-        if is_gth_name(source) or _is_known_to_be_sound(source):
+        if is_gth_name(source) or ((file := identified(source)) and not file.has_ghost):
             continue
         if ghost := ghost_state(load_pseudopotential(element, source), min(ecut_ha, _HIGHEST_CUTOFF_HA)):
             yield Notice(
@@ -30,8 +31,3 @@ def ghost_notices(sources: Mapping[str, str], ecut_ha: float) -> Iterator[Notice
                 f"at {ghost.energy:.1f} Ha. Electrons fall into it, and every result is then wrong. Name another "
                 "pseudopotential for it in model.pseudos.",
             )
-
-
-def _is_known_to_be_sound(source: str) -> bool:
-    file = dojo.identify(Path(source).read_bytes())
-    return file is not None and not file.has_ghost

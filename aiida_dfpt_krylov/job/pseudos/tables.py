@@ -9,7 +9,7 @@ from aiida_dfpt_krylov.engine.pseudos import is_gth_name, load_pseudopotential
 from aiida_dfpt_krylov.job.pseudos import dojo
 from aiida_dfpt_krylov.job.pseudos.cutoffs import CRITERIA, recommended_cutoff_ha
 from aiida_dfpt_krylov.job.pseudos.dojo import INSTALL_COMMAND
-from aiida_dfpt_krylov.job.pseudos.entries import Variant, dojo_file, entry_key, table_of, table_source
+from aiida_dfpt_krylov.job.pseudos.entries import Variant, dojo_file, entry_key, identified, table_of, table_source
 from aiida_dfpt_krylov.job.pseudos.ghosts import stand_in_notices
 from aiida_dfpt_krylov.job.pseudos.lanthanides import needs_valence_f, valence_f_notices
 from aiida_dfpt_krylov.job.pseudos.spin_orbit import choose_spin_orbit
@@ -67,10 +67,10 @@ def choose_pseudos(
         load_pseudopotential(element, source)
     from_table = [] if job.pseudo_family else [element for element in sources if element not in named]
     notices += _table_notices(job, functional, {element: sources[element] for element in from_table})
-    known = {element: file for element, source in sources.items() if (file := _dojo_file(source))}
+    known = {element: file for element, source in sources.items() if (file := identified(source))}
     notices += _newer_table_notices(known, from_table)
-    notices += stand_in_notices({element: known[element] for element in from_table if element in known}, functional)
-    notices += valence_f_notices({element: known[element] for element in from_table if element in known})
+    chosen = {element: known[element] for element in from_table if element in known}
+    notices += [*stand_in_notices(chosen, functional), *valence_f_notices(chosen)]
     is_dojo_family = (job.pseudo_family or "").startswith("PseudoDojo/")
     of_dojo = sources if is_dojo_family else known if job.pseudo_family else known.keys() & from_table
     radii = radial_cutoffs(job.model.get("radial_cutoff_bohr"), sources, of_dojo)
@@ -78,8 +78,8 @@ def choose_pseudos(
         return PseudoChoice(sources, cutoff, notices, radii, spin_orbit)
 
     needs = {
-        element: known[element].cutoffs_ha[job.protocol]
-        if element in from_table and element in known
+        element: chosen[element].cutoffs_ha[job.protocol]
+        if element in chosen
         else recommended_cutoff_ha(element, source, job.protocol)
         for element, source in sources.items()
     }
@@ -103,7 +103,7 @@ def _table_notices(job: Job, functional: str, sources: Mapping[str, str]) -> lis
     """Warnings for the `sources` that were taken from a table which the user may not expect."""
     texts, gth = [], {element: dojo_file(element, functional) for element in sources if is_gth_name(sources[element])}
     if isinstance(job.model.get("pseudos"), dict) and sources:
-        files = filter(None, map(_dojo_file, sources.values()))
+        files = filter(None, map(identified, sources.values()))
         used = next((file.table_name for file in files), "GTH")
         texts.append(f"model.pseudos names none for {', '.join(sources)}, so the default {used} table is used there.")
     lacking = [element for element, file in gth.items() if file is None]
@@ -160,7 +160,7 @@ def table_results(sources: Mapping[str, str]) -> dict[str, str]:
     """The result keys that name and credit a run's tables. PseudoDojo's files are known by their content."""
     elements: dict[str, list[str]] = {}
     credits = []
-    files = {element: file for element, source in sources.items() if (file := _dojo_file(source))}
+    files = {element: file for element, source in sources.items() if (file := identified(source))}
     # Most files are the same in all versions, so one that is not decides the name.
     decided = {
         (file.functional, file.kind): file.version
@@ -186,8 +186,4 @@ def table_results(sources: Mapping[str, str]) -> dict[str, str]:
 
 
 def is_of_dojo(source: str) -> bool:
-    return _dojo_file(source) is not None
-
-
-def _dojo_file(source: str) -> dojo.DojoFile | None:
-    return None if is_gth_name(source) else dojo.identify(Path(source).read_bytes())
+    return identified(source) is not None
