@@ -8,6 +8,7 @@ import numpy as np
 
 from .basis.real_form import RealForm
 from .basis.spinors import time_reversed
+from .basis.symmetry import is_integer
 from .basis.waves import Waves
 from .linalg.subspaces import KramersPairs
 from .system import System
@@ -80,17 +81,24 @@ class KpointHamiltonian:
 
     @cached_property
     def real_form(self) -> RealForm | None:
+        """Spinors in a crystal with inversion have none: they use `kramers_pairs` at every k."""
+        if self.waves.components > 1 and self._symmetry.reversed_inversion is not None:
+            return None
         return RealForm.of(self._symmetry, self.waves, self.dtype)
 
     @cached_property
     def kramers_pairs(self) -> KramersPairs | None:
-        """For spinors in a crystal with inversion. With time reversal it keeps every wave, and pairs every level."""
-        group = self._symmetry
-        keeping = np.flatnonzero(group.reverses_time & (group.reciprocal_rotations == np.eye(3)).all(axis=(1, 2)))
-        if self.waves.components == 1 or not len(keeping):
+        """For spinors with no `real_form`: at any k of a crystal with inversion, and else where k is its own -k."""
+        group, waves = self._symmetry, self.waves
+        if waves.components == 1 or self.real_form:
             return None
-        phases: np.ndarray = self.waves.scalar.phases(group.translations[keeping[0]]).astype(self.dtype)
-        return KramersPairs(partial(time_reversed, factors=phases))
+        if (inversion := group.reversed_inversion) is not None:
+            phases: np.ndarray = waves.scalar.phases(group.translations[inversion]).astype(self.dtype)
+            return KramersPairs(partial(time_reversed, factors=phases))
+        if not (group.reverses_time.any() and is_integer(2 * waves.point).all()):
+            return None
+        opposites = waves.images(-np.eye(3, dtype=int))
+        return KramersPairs(lambda rows, out: time_reversed(rows.take(opposites, axis=1), out))
 
     @property
     def _nonlocal(self) -> Any:

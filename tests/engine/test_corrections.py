@@ -17,6 +17,7 @@ CASES = {
     "real": (lambda: ground_state("insulator"), [0.5, 0, 0]),
     "magnet with a U": (lambda: test_models.solved("hubbard magnet"), GENERAL),
     "degenerate spinors": (lambda: test_spinors.solved("zinc blende"), [0, 0, 0]),
+    "pairs of opposite waves": (lambda: test_spinors.solved("triclinic"), [0.5, 0, 0]),
     "Kramers pairs": (lambda: test_spinors.solved("hcp metal"), GENERAL),
 }
 

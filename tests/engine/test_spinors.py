@@ -27,7 +27,8 @@ from aiida_dfpt_krylov.engine.pseudos.upf_format import parse_upf
 from aiida_dfpt_krylov.engine.response.perturbations import Displacements, Modes
 from aiida_dfpt_krylov.engine.response.tensors import LENGTHS, components_of, tensor_modes, tensors_of
 from aiida_dfpt_krylov.engine.response.window import Window, WindowSum
-from aiida_dfpt_krylov.engine.scf.bands import random_orbitals
+from aiida_dfpt_krylov.engine.scf.bands import random_orbitals, solve_bands
+from aiida_dfpt_krylov.engine.scf.filling import RequiredBands
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
 from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, solve_ground_state
 from aiida_dfpt_krylov.engine.scf.nearby import start_from
@@ -47,6 +48,7 @@ from tests.pseudos.upf_writer import upf_text
 SPINORS = Model("lda", spin_orbit=True)
 INSULATOR, METAL = ScfSettings(tolerance=1e-9), ScfSettings("fermi-dirac", 0.02, tolerance=1e-9)
 HEXAGONAL = np.array([[5.4, 0, 0], [-2.7, 2.7 * 3**0.5, 0], [0, 0, 8.0]])
+WURTZITE = [[1 / 3, 2 / 3, 0], [1 / 3, 2 / 3, 0.375], [2 / 3, 1 / 3, 0.5], [2 / 3, 1 / 3, 0.875]]
 MOVE = np.array([[0.2, 0.1, -0.4], [0.3, -0.8, 0.5]])
 
 
@@ -57,11 +59,12 @@ def atom(element, strength=0.6, name="GTH-PADE"):
 
 @cache
 def solved(name, strength=0.2, model=SPINORS, symmetry=True):
-    """The metal has inversion and screw axes, and the two others have no inversion."""
+    """The metal has inversion and screw axes, and the others have no inversion."""
     aluminium, phosphorus = atom("Al", strength), atom("P", strength)
     cell, mesh = {
         "zinc blende": (crystal(10.3 * FCC, [aluminium, phosphorus], [[0, 0, 0], [0.25] * 3]), (2, 2, 2)),
         "triclinic": (crystal(10.3 * FCC, [aluminium, phosphorus], [[0, 0, 0], [0.26, 0.245, 0.253]]), (3, 1, 2)),
+        "wurtzite": (crystal(1.33 * HEXAGONAL, [aluminium, phosphorus] * 2, WURTZITE), (1, 1, 1)),
         "hcp metal": (crystal(HEXAGONAL, [aluminium] * 2, [[1 / 3, 2 / 3, 0.25], [2 / 3, 1 / 3, 0.75]]), (3, 3, 2)),
     }[name]
     return solve_ground_state(
@@ -127,6 +130,41 @@ def test_levels_are_paired_everywhere_with_inversion_and_else_only_where_time_re
 
     assert splittings("hcp metal", [0.1, 0.23, 0.37]).max() < 1e-9 and splittings("triclinic", [0.5, 0, 0]).max() < 1e-9
     assert splittings("triclinic", [0.1, 0.23, 0.37]).min() > 1e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "point", "shortcut"),
+    [
+        ("zinc blende", [0.1, 0.3, 0.4], "real"),  # normal to a twofold axis
+        ("zinc blende", [0, 0.15, 0.15], "real"),
+        ("zinc blende", [0.5, 0.5, 0.5], "real"),  # A mirror keeps it, and so does time reversal.
+        ("zinc blende", [0, 0, 0], "real"),
+        ("zinc blende", [0.13, -0.21, 0.4], None),
+        ("wurtzite", [0.1, 0.23, 0], "real"),  # normal to a screw axis
+        ("wurtzite", [0.1, 0.23, 0.5], None),  # There the screw's translation makes the square -1.
+        ("wurtzite", [0.2, 0.2, 0.5], "real"),
+        ("triclinic", [0.5, 0, -0.5], "pairs"),
+        ("hcp metal", [0.1, 0.23, 0], "pairs"),
+    ],
+    ids=str,
+)
+def test_symmetry_at_k_saves_work_and_keeps_the_dense_levels(name, point, shortcut):
+    state, need = solved(name).state, RequiredBands(6)
+    block = KpointHamiltonian(state.system, waves := state.system.waves_at(np.array(point, float)))
+    assert (bool(block.real_form), bool(block.kramers_pairs)) == (shortcut == "real", shortcut == "pairs")
+    matrix = block.apply(state.hamiltonian(), 0, np.eye(len(waves), dtype=complex))
+    if form := block.real_form:
+        rows = np.random.default_rng(0).standard_normal((5, len(waves)))
+        np.testing.assert_allclose(form.coordinates(form.orbitals(rows)), rows, atol=1e-13)
+        expected = form.coordinates(form.orbitals(rows) @ matrix)
+        np.testing.assert_allclose(block.apply_real(state.hamiltonian(), 0, rows), expected, atol=1e-10)
+    used, plain, start = state.hamiltonian(), state.hamiltonian(), random_orbitals(waves, 10)
+    bands = solve_bands(used, block, 0, start, need, 1e-8)
+    np.testing.assert_allclose(bands.energies[:6], np.linalg.eigvalsh(matrix)[:6], atol=1e-12)
+    assert np.abs(bands.orbitals[:6] @ matrix - bands.energies[:6, None] * bands.orbitals[:6]).max() < 1e-8
+    block.real_form = block.kramers_pairs = None
+    solve_bands(plain, block, 0, start, need, 1e-8)
+    assert (used.applications < 0.75 * plain.applications) == bool(shortcut)
 
 
 @pytest.mark.parametrize("name", ["zinc blende", "hcp metal"])

@@ -60,6 +60,12 @@ class Symmetry:
         keys = np.column_stack([self.rotations.reshape(-1, 9), self.reverses_time])
         return np.sort(np.unique(keys, axis=0, return_index=True)[1])
 
+    @cached_property
+    def reversed_inversion(self) -> int | None:
+        """The index of inversion times time reversal, if the group has it."""
+        found = np.flatnonzero(self.reverses_time & (self.reciprocal_rotations == np.eye(3)).all(axis=(1, 2)))
+        return int(found[0]) if len(found) else None
+
     def keeping_point(self, q: np.ndarray) -> "Symmetry":
         return self.subset(self.keeps(q))
 

@@ -62,6 +62,11 @@ def with_extra_bands(needed: int) -> int:
     return needed + max(4, needed // 5)
 
 
+def possible_count(count: int, waves: Waves) -> int:
+    """Spinors come in pairs, and there are no more bands than waves."""
+    return min(count + count % waves.components, len(waves))
+
+
 def allowed_residuals(energies: np.ndarray, need: RequiredBands, tolerance: float) -> np.ndarray:
     """An extra band must be good enough to be sure that it lies above the needed ones."""
     count = need.of(energies)
@@ -122,7 +127,7 @@ def solve_bands(
 
     count = max(len(guess), with_extra_bands(need.lowest))
     while True:
-        count = min(count + count % waves.components, len(waves))  # Spinors come in pairs.
+        count = possible_count(count, waves)
         if count > len(guess):
             guess = np.vstack([guess, random_orbitals(waves, count)[len(guess) :]])
         guess = guess.astype(block.dtype, copy=False)

@@ -13,7 +13,15 @@ from ..hamiltonian import Hamiltonian, Keep, KpointHamiltonian
 from ..linalg.anderson import Memory
 from ..system import System
 from ..terms.base import DensityTerm
-from .bands import TIGHTEST_RESIDUAL, Bands, random_orbitals, share_levels, solve_bands, with_extra_bands
+from .bands import (
+    TIGHTEST_RESIDUAL,
+    Bands,
+    possible_count,
+    random_orbitals,
+    share_levels,
+    solve_bands,
+    with_extra_bands,
+)
 from .filling import Filling, Gap, RequiredBands, find_gap, padded_levels, smeared_filling
 from .ground_state import GroundState, weighted_unknowns
 from .guess import normalized, starting_site_matrices, superposed_atoms
@@ -148,7 +156,7 @@ class _Channels:
             self.needs[i] = RequiredBands(count)
             sound &= bands.satisfy(self.needs[i], max(tolerance, 10 * TIGHTEST_RESIDUAL))
             if len(bands.energies) > (kept := with_extra_bands(count)) + 1:
-                self.orbitals[i] = bands.orbitals[: kept + kept % system.components]  # Spinors come in pairs.
+                self.orbitals[i] = bands.orbitals[: possible_count(kept, bands.waves)]
             occupations = filling.occupations(spin, bands.energies)[None, :count]
             parts.append((spin, bands, system.weights[k] * system.capacity * occupations))
         output = system.unknowns.on_fields(partial(normalized, system))(weighted_unknowns(system, parts)[0])

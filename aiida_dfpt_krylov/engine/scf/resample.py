@@ -10,7 +10,15 @@ from ..basis.waves import Waves
 from ..errors import StalledError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
 from ..linalg.blocks import norms
-from .bands import TIGHTEST_SINGLE_RESIDUAL, Bands, random_orbitals, share_levels, solve_bands, with_extra_bands
+from .bands import (
+    TIGHTEST_SINGLE_RESIDUAL,
+    Bands,
+    possible_count,
+    random_orbitals,
+    share_levels,
+    solve_bands,
+    with_extra_bands,
+)
 from .filling import RequiredBands
 from .ground_state import GroundState
 from .library import BandLibrary
@@ -69,7 +77,7 @@ class RoughBands:
         system, need, previous = self.hamiltonian.system, self.needs[spin], self._previous.get(spin)
         full = system.components * int(system.crystal.n_electrons / 2)
         count = need.of(previous.energies) if previous else max(need.lowest, full)
-        guess = _following(previous, waves, min(with_extra_bands(count), len(waves)))
+        guess = _following(previous, waves, count)
         block = KpointHamiltonian(system, waves, self.hamiltonian.dtype)
         self._previous[spin] = solve_bands(self.hamiltonian, block, spin, guess, need, self.tolerance)
         return self._previous[spin]
@@ -136,7 +144,7 @@ def described_levels_at(
     for point in np.array_split(points, team.size)[team.rank]:
         block = KpointHamiltonian(system, system.waves_at(point))
         for spin in range(system.n_spins):
-            guess = _following(previous.get(spin), block.waves, min(with_extra_bands(count), len(block.waves)))
+            guess = _following(previous.get(spin), block.waves, count)
             bands = previous[spin] = solve_bands(hamiltonian, block, spin, guess, need, tolerance)
             solved = len(bands.energies) >= count and bands.satisfy(need, 10 * tolerance)
             told = describe(bands.waves, np.resize(bands.orbitals, (count, len(bands.waves))))
@@ -148,8 +156,9 @@ def described_levels_at(
     return levels.swapaxes(0, 1)
 
 
-def _following(previous: Bands | None, waves: Waves, count: int) -> np.ndarray:
+def _following(previous: Bands | None, waves: Waves, needed: int) -> np.ndarray:
     """The periodic parts at another k-point, with noise, or symmetry could hide a band that comes down from above."""
+    count = possible_count(with_extra_bands(needed), waves)
     noise = random_orbitals(waves, count)
     if previous is None:
         return noise

@@ -233,8 +233,9 @@ class SeparableOperator(Operator):
     def displaced(self, waves: Waves, orbitals: np.ndarray, channel: SpinChannel) -> DisplacedOperator | None:
         return _MovingProjectors(self, waves, orbitals, channel) if len(self.term.atoms) else None
 
-    def in_real_form(self, form: RealForm) -> Operator:
-        return _RealProjectors(self, form)
+    def in_real_form(self, form: RealForm) -> Operator | None:
+        """The coupling of spinors is complex, so their projectors act on the orbitals."""
+        return _RealProjectors(self, form) if self.waves.components == 1 else None
 
 
 class _RealProjectors(SeparableOperator):
