@@ -328,3 +328,24 @@ def test_where_gth_is_dear_the_message_names_the_element_its_cutoff_and_the_comm
     assert settings(SILICON).warnings == []
     with pytest.raises(InputError, match="more memory$"):
         checked_plan(settings(MGO, basis={"ecut_ha": 40}, resources={"memory_gib": 0.01}))
+
+
+def test_a_compound_of_barium_is_warned_of_a_file_without_f_projectors(tmp_path, monkeypatch):
+    entries, oxide = [], bulk("BaO", "rocksalt", a=5.5)
+    for number, (functional, version) in enumerate([("pbe", "0.4.1"), ("pbe", "0.5.1"), ("pbesol", "0.4.1")]):
+        for element in ("Ba", "O"):
+            content = upf_text(
+                element, "GTH-PBE-q10" if element == "Ba" else "GTH-PBE", core_charge=number / 10
+            ).encode()
+            entries.append(file := dojo.DojoFile(functional, element, dojo.checksum(content), {"balanced": 9}, version))
+            file.path.parent.mkdir(parents=True, exist_ok=True)
+            file.path.write_bytes(content)
+    monkeypatch.setattr(dojo, "catalogue", lambda: tuple(entries))
+
+    def told(structure, **model):
+        return {notice["code"]: notice["text"] for notice in settings(structure, model=model).notices}
+
+    assert "Ba in PseudoDojo 0.4.1 PBEsol standard" in told(oxide, functional="pbesol")["pseudopotential_lacks_f"]
+    assert not told(oxide) and not told(bulk("Ba"), functional="pbesol")
+    older = told(oxide, pseudos={"Ba": entries[0].path})
+    assert "pseudopotential_superseded" in older and "pseudopotential_lacks_f" not in older

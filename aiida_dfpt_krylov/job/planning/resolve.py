@@ -10,7 +10,7 @@ from aiida_dfpt_krylov.job.planning.cell import input_cell, vacuum_notices
 from aiida_dfpt_krylov.job.planning.idealize import symmetry_tolerance
 from aiida_dfpt_krylov.job.planning.schema import TASK_SECTIONS, Settings
 from aiida_dfpt_krylov.job.protocol import tolerances
-from aiida_dfpt_krylov.job.protocol.meshes import NONMETALS, has_unpaired_electron, k_mesh
+from aiida_dfpt_krylov.job.protocol.meshes import has_unpaired_electron, k_mesh
 from aiida_dfpt_krylov.job.protocol.values import Values, shared_values
 from aiida_dfpt_krylov.job.pseudos.ghosts import ghost_notices
 from aiida_dfpt_krylov.job.pseudos.lanthanides import (
@@ -25,6 +25,7 @@ from aiida_dfpt_krylov.job.settings.job import Job
 from aiida_dfpt_krylov.job.settings.sections import Protocol
 from aiida_dfpt_krylov.job.tasks import TASKS
 from aiida_dfpt_krylov.notices import Notice, notice_keys, notices_in
+from aiida_dfpt_krylov.structures.elements import NONMETALS
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.vacuum import contacts, weakly_bound_units
 

@@ -12,12 +12,12 @@ from aiida_dfpt_krylov.job.protocol.sampling import decay_rate, keeps_symmetry, 
 from aiida_dfpt_krylov.job.protocol.values import Values
 from aiida_dfpt_krylov.job.settings.job import Job, Settings
 from aiida_dfpt_krylov.job.settings.sections import Basis
+from aiida_dfpt_krylov.structures.elements import NONMETALS
 from aiida_dfpt_krylov.structures.geometry import short_cell
 from aiida_dfpt_krylov.structures.structure import Structure
 from aiida_dfpt_krylov.structures.symmetry import rotations
 from aiida_dfpt_krylov.structures.vacuum import vacuum_axes
 
-NONMETALS = frozenset("H He B C N O F Ne Si P S Cl Ar Ge As Se Br Kr Sb Te I Xe At Rn".split())  # noqa: SIM905
 _SIMPLE_METALS = frozenset("Li Na K Rb Cs Be Mg Ca Sr Ba Al Ga In Tl Sn Pb Bi".split())  # noqa: SIM905
 _WIDE_GAP_ANIONS = frozenset("He O F Ne Cl Ar Br Kr Xe".split())  # noqa: SIM905
 _WIDE_GAP_CATIONS = frozenset("H Li Na K Rb Cs Be Mg Ca Sr B Al C Si".split())  # noqa: SIM905

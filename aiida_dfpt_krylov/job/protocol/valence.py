@@ -4,7 +4,7 @@ from itertools import product
 
 from ase.data import atomic_numbers
 
-from aiida_dfpt_krylov.job.protocol.meshes import NONMETALS
+from aiida_dfpt_krylov.structures.elements import NONMETALS
 from aiida_dfpt_krylov.structures.structure import Structure
 
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)

@@ -12,6 +12,7 @@ from aiida_dfpt_krylov.job.pseudos.dojo import INSTALL_COMMAND
 from aiida_dfpt_krylov.job.pseudos.entries import Variant, dojo_file, entry_key, identified, table_of, table_source
 from aiida_dfpt_krylov.job.pseudos.ghosts import stand_in_notices
 from aiida_dfpt_krylov.job.pseudos.lanthanides import needs_valence_f, valence_f_notices
+from aiida_dfpt_krylov.job.pseudos.older_files import barium_notices, newer_table_notices
 from aiida_dfpt_krylov.job.pseudos.spin_orbit import choose_spin_orbit
 from aiida_dfpt_krylov.job.pseudos.tails import Radii, radial_cutoffs
 from aiida_dfpt_krylov.job.settings.job import Job
@@ -68,7 +69,7 @@ def choose_pseudos(
     from_table = [] if job.pseudo_family else [element for element in sources if element not in named]
     notices += _table_notices(job, functional, {element: sources[element] for element in from_table})
     known = {element: file for element, source in sources.items() if (file := identified(source))}
-    notices += _newer_table_notices(known, from_table)
+    notices += [*newer_table_notices(known, from_table), *barium_notices(known, structure.elements)]
     chosen = {element: known[element] for element in from_table if element in known}
     notices += [*stand_in_notices(chosen, functional), *valence_f_notices(chosen)]
     is_dojo_family = (job.pseudo_family or "").startswith("PseudoDojo/")
@@ -114,20 +115,6 @@ def _table_notices(job: Job, functional: str, sources: Mapping[str, str]) -> lis
         for name in dict.fromkeys(file.table_name for file in gth.values() if file):
             texts.append(f"{name} is not installed, so GTH is used. {INSTALL_COMMAND} installs it.")
     return [Notice("pseudopotential_substituted", text) for text in texts]
-
-
-def _newer_table_notices(files: Mapping[str, dojo.DojoFile], from_table: list[str]) -> list[Notice]:
-    """A warning if the run uses a file that its authors have replaced. The other files are the same in both tables."""
-    old = [file for file in files.values() if dojo.is_superseded(file)]
-    if not old:
-        return []
-    newest = dojo.table_name(old[0].functional, dojo.versions(old[0].functional)[0])
-    way = f"{INSTALL_COMMAND} installs it" if old[0].element in from_table else "Take the files from that table"
-    text = (
-        f"The pseudopotential of {', '.join(file.element for file in old)} in PseudoDojo {old[0].version} is "
-        f"superseded: {newest} is closer to all-electron results, above all in oxides. {way}."
-    )
-    return [Notice("pseudopotential_superseded", text)]
 
 
 def gth_cost_advice(sources: Mapping[str, str], functional: str, ecut_ha: float) -> str:
