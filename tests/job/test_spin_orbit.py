@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ase.build import bulk
+from ase.build import bulk, graphene
 
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
@@ -56,6 +56,24 @@ def test_the_top_of_silicons_valence_band_splits_into_four_levels_and_two_about_
     assert levels[-1] > 0.005
     np.testing.assert_allclose(levels / levels[-1], [-2, -2, 1, 1, 1, 1], atol=0.02)
     assert spinors.results["n_occupied"] == 2 * scalar.results["n_occupied"]
+
+
+def test_a_gap_of_twice_room_temperature_makes_a_semiconductor_with_tensors(folder):
+    """The coupling opens the gap of buckled silicene at K, which a mesh of 3 x 3 holds and one of 4 x 4 misses."""
+    stack = graphene("Si2", a=3.85, vacuum=3)
+    stack.pbc, stack.positions[1, 2] = True, stack.positions[1, 2] + 0.6
+
+    def found(strength, size, **keys):
+        file = write_upf(folder / f"silicene-{strength}.upf", spin_orbit=strength)
+        job = {"task": "scf", "structure": stack, "basis": {"ecut_ha": 3, "kpoints": [size, size, 1]}} | keys
+        job |= {"model": {"functional": "lda", "spin_orbit": True, "pseudos": {"Si": file}}, "resources": {"cores": 1}}
+        return run(make_job(job), folder).results
+
+    narrow = found(0.1, 3, task="dielectric", response={"field_k_error": 0.5})
+    assert 0.001 < narrow["band_gap_ha"] < 0.003 and narrow["converged"] and narrow["epsilon_infinity"][0][0] > 2
+    assert "narrow_gap" in [notice["code"] for notice in narrow["notices"]]
+    assert "gap_closes_at" not in found(0.1, 4)
+    assert found(0.03, 3)["is_metal"] and "gap_closes_at" in found(0.03, 4)
 
 
 @pytest.mark.parametrize("keys", [{}, {"smearing_ha": 0.03}], ids=["tetrahedra", "gaussians"])

@@ -29,6 +29,8 @@ from .mixing import DensityMixer
 
 SMALLEST_GAP_HA = 0.004
 """A crystal with a smaller gap than this, about 0.1 eV, counts as a metal."""
+_SMALLEST_SPINOR_GAP_HA = 0.001
+"""kT at room temperature. The coupling leaves true semiconductors, such as Bi2Te3, with gaps under 0.1 eV."""
 _MOST_SWITCHES = 4
 _SETTLED_RESIDUAL = 1e-2
 
@@ -79,6 +81,10 @@ class ScfResult(NamedTuple):
     """The band gap on the k mesh; zero for a metal."""
 
 
+def smallest_gap_ha(system: System) -> float:
+    return SMALLEST_GAP_HA if system.components == 1 else _SMALLEST_SPINOR_GAP_HA
+
+
 def _may_fix(switches: int, is_settled: bool) -> bool:
     """Whether a gap may replace the smearing by whole bands, after so many `switches` between the two.
 
@@ -91,7 +97,7 @@ def _choose_filling(
     system: System, settings: ScfSettings, energies: np.ndarray, may_fix: bool
 ) -> tuple[Filling, Gap | None]:
     gap = find_gap(energies, system.weights, system.crystal.n_electrons, system.components)
-    fixed_above = SMALLEST_GAP_HA if settings.smear_only_metals else np.inf
+    fixed_above = smallest_gap_ha(system) if settings.smear_only_metals else np.inf
     if settings.smearing == "cold":
         # Cold occupations exceed 1, so in a gap the electron count could only be met by emptying valence states.
         fixed_above = min(fixed_above, 4 * settings.temperature)
@@ -233,7 +239,7 @@ def solve_ground_state(
         )
         energy = sum(energies.values()) + band_energy + entropy
         energy -= crystal.volume * np.vdot(unknowns.join(potential, site_potential), given).real
-        width = gap.width if gap and (filling.counts or gap.width > SMALLEST_GAP_HA) else 0.0
+        width = gap.width if gap and (filling.counts or gap.width > smallest_gap_ha(system)) else 0.0
         if converged:
             bands, n_spins = share_levels(team, channels.bands), system.n_spins
             by_point = [bands[first : first + n_spins] for first in range(0, len(bands), n_spins)]

@@ -6,7 +6,7 @@ from ..basis.kpoints import special_points
 from ..basis.symmetry import Symmetry, is_integer, symmetrized
 from ..system import System
 from .ground_state import GroundState
-from .loop import SMALLEST_GAP_HA
+from .loop import SMALLEST_GAP_HA, smallest_gap_ha
 from .resample import band_edges
 
 
@@ -22,16 +22,19 @@ def missed_special_points(system: System) -> np.ndarray:
     return points[~is_integer(points * mesh.sizes - mesh.shift).all(axis=1)]
 
 
-def closing_point(points: np.ndarray, full: np.ndarray, empty: np.ndarray) -> list[float] | None:
+def closing_point(
+    points: np.ndarray, full: np.ndarray, empty: np.ndarray, smallest: float = SMALLEST_GAP_HA
+) -> list[float] | None:
     """Where the lowest empty level lies, if the band edges [point, spin] leave no gap."""
-    if empty.min() - full.max() >= SMALLEST_GAP_HA:
+    if empty.min() - full.max() >= smallest:
         return None
     return (points[empty.min(axis=1).argmin()].round(4) + 0.0).tolist()
 
 
 def where_gap_closes(state: GroundState, gap_on_mesh: float) -> list[float] | None:
     """A k-point that shows a crystal with a gap on its mesh to be a semimetal. Every process calls this."""
-    if gap_on_mesh < SMALLEST_GAP_HA or not len(missed := missed_special_points(state.system)):
+    smallest = smallest_gap_ha(state.system)
+    if gap_on_mesh < smallest or not len(missed := missed_special_points(state.system)):
         return None
     points = np.vstack([missed, state.system.kpoints])
-    return closing_point(points, *band_edges(state, points))
+    return closing_point(points, *band_edges(state, points), smallest)

@@ -5,6 +5,7 @@ import numpy as np
 from aiida_dfpt_krylov.engine.basis.centred_mesh import CentredMesh
 from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.scf.ground_state import GroundState
+from aiida_dfpt_krylov.engine.scf.loop import smallest_gap_ha
 from aiida_dfpt_krylov.engine.scf.resample import band_edges, on_mesh
 from aiida_dfpt_krylov.engine.scf.semimetals import closing_point, crystal_group, missed_special_points
 from aiida_dfpt_krylov.engine.system import System
@@ -75,7 +76,7 @@ def _mesh_for(
 def _checked_direct_gap(state: GroundState, points: np.ndarray) -> tuple[float, np.ndarray]:
     """The smallest direct gap among `points`, and the k-point where it lies. A semimetal is refused."""
     full, empty = band_edges(state, points)
-    if where := closing_point(points, full, empty):
+    if where := closing_point(points, full, empty, smallest_gap_ha(state.system)):
         raise InputError(
             f"This crystal is a semimetal: its gap closes at k = {where}, which the ground state's mesh "
             "misses. It screens a static field completely, so it has no finite dielectric tensor or Born charges."

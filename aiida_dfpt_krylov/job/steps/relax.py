@@ -50,7 +50,7 @@ _UNBOUND = "Check the structure and its units. Layers and molecules are not boun
 
 class RelaxStep(StepKind):
     name = "relax"
-    version = 4
+    version = 5
     summary = "The equilibrium positions of the atoms, and the equilibrium cell"
     task = "relax"
     section = Relax

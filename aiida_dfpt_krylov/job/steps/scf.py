@@ -29,7 +29,7 @@ from aiida_dfpt_krylov.notices import Notice
 
 class ScfStep(StepKind):
     name = "scf"
-    version = 4
+    version = 5
     summary = "The self-consistent ground state"
     task = "scf"
     stores_ground_state = True
