@@ -110,4 +110,5 @@ def _costs(estimate: Mapping[str, float]) -> Iterator[tuple[str, str]]:
 
     yield "processor time", duration(estimate["cpu_seconds"])
     yield "memory", f"{estimate['memory_gib']:.1f} GiB"
-    yield "disk", f"{estimate['disk_gib']:.2f} GiB"
+    scratch = f", and {estimate['scratch_gib']:.1f} GiB more while it runs" * (estimate["scratch_gib"] > 0.05)
+    yield "disk", f"{estimate['disk_gib']:.2f} GiB{scratch}"

@@ -10,7 +10,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel.shelf import Shelf
 
 STATM = Path("/proc/self/statm")
@@ -49,7 +48,7 @@ def test_a_pass_over_shelved_arrays_holds_one_of_them_in_memory(tmp_path):
 
 
 def test_a_folder_that_cannot_hold_them_is_named(tmp_path):
-    with pytest.raises(InputError, match="gone.*resources.memory_gib"):
+    with pytest.raises(OSError, match="gone.*resources.memory_gib"):
         Shelf(0, tmp_path / "gone").zeros((3,), float)
 
 

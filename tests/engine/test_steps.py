@@ -1,6 +1,9 @@
 """Whole steps: teams of processes, memory budgets, checkpoints, and other codes' numbers."""
 
+import errno
 import json
+import os
+import shutil
 import subprocess
 
 import numpy as np
@@ -8,15 +11,18 @@ import pytest
 from scipy.stats import unitary_group
 
 from aiida_dfpt_krylov.engine.parallel import Team, run_as_team
+from aiida_dfpt_krylov.engine.parallel.shelf import Shelf
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
-from aiida_dfpt_krylov.job.execution import storage
+from aiida_dfpt_krylov.job.execution import memory, storage
 from aiida_dfpt_krylov.job.execution.checks import checked_system
 from aiida_dfpt_krylov.job.execution.outcome import Status
+from aiida_dfpt_krylov.job.planning.estimate import step_cost
 from aiida_dfpt_krylov.job.planning.files import make_job
 from aiida_dfpt_krylov.job.planning.plan import plan
 from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.settings.sections import Resources
 from aiida_dfpt_krylov.job.steps import run_step
+from aiida_dfpt_krylov.job.tasks.step import Step
 from tests.engine.systems import FCC
 
 METAL = {
@@ -116,6 +122,32 @@ def test_a_budget_splits_the_perturbations_and_too_small_a_one_is_refused(phonon
     refused = run_step(with_resources(request, memory_gib=0.01), tmp_path / "refused")
     assert refused.status == Status.refused
     assert "resources.memory_gib" in refused.message
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_disk_that_fills_up_under_one_process_ends_the_step_with_that_cause(phonons, tmp_path, monkeypatch, failing):
+    leader, zeros = os.getpid(), Shelf.zeros
+
+    def until_full(shelf, *arguments):
+        if (os.getpid() != leader) == failing:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return zeros(shelf, *arguments)
+
+    monkeypatch.setattr(Shelf, "zeros", until_full)
+    with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
+        run_step(with_resources(phonons[0], cores=2), tmp_path)
+
+
+def test_orbitals_that_will_not_fit_on_the_disk_are_refused_before_the_work(phonons, tmp_path, monkeypatch):
+    request, usage = with_resources(phonons[0], cores=1), shutil.disk_usage(tmp_path)
+    assert not step_cost(Step("qpoint", request)).scratch_bytes
+    monkeypatch.setattr(memory, "DEFAULT_BYTES_PER_CORE", 1)
+    scratch = step_cost(Step("qpoint", request)).scratch_bytes
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=scratch / 2))
+    refused = run_step(request, tmp_path / "small")
+    assert refused.status == Status.refused and "on disk while it runs" in refused.message and not refused.history
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=scratch))
+    assert run_step(request, tmp_path / "enough").status == Status.converged
 
 
 def test_a_response_goes_on_from_its_checkpoint_and_keeps_counting(phonons, tmp_path):

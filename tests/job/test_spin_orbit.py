@@ -8,8 +8,14 @@ import pytest
 from ase.build import bulk, graphene
 
 from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.parallel import Team
+from aiida_dfpt_krylov.engine.response.problem import precision
+from aiida_dfpt_krylov.job.execution.checks import checked_system
+from aiida_dfpt_krylov.job.execution.response import solver_settings
 from aiida_dfpt_krylov.job.planning.estimate import dry_run
 from aiida_dfpt_krylov.job.planning.files import make_job, merge
+from aiida_dfpt_krylov.job.planning.plan import plan
+from aiida_dfpt_krylov.job.planning.resolve import resolve
 from aiida_dfpt_krylov.job.planning.runner import run
 from tests.job.samples import COUPLED_ALUMINIUM_JOB, TINY
 from tests.pseudos.upf_writer import write_upf
@@ -144,3 +150,16 @@ def test_lead_has_the_phonons_of_quantum_espresso(folder):
     found = run(make_job(case["job"] | {"resources": {"cores": 1}}), folder).results
     for key, tolerance in case["tolerance"].items():
         np.testing.assert_allclose(found[key], case["expected"][key], atol=tolerance)
+
+
+def test_the_fields_tolerance_grows_with_the_grid_so_that_spinors_work_in_single_precision(job):
+    def field(is_on, **keys):
+        base = {"task": "dielectric", "structure": SILICON["structure"], "basis": {"ecut_ha": 60}}
+        return plan(resolve(job(base, 0.1, is_on, **keys)))[1].request
+
+    request = field(True)
+    largest_size = np.sqrt(checked_system(request, Team()).fields.grid_size)
+    assert precision(solver_settings(request), largest_size) is np.complex64
+    assert field(False).response.tolerance == 0.01 < request.response.tolerance
+    assert field(True, protocol="stringent").response.tolerance == 1e-3
+    assert field(True, response={"tolerance": 2e-3}).response.tolerance == 2e-3

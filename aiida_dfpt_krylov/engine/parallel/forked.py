@@ -8,13 +8,19 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection, Pipe
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from .team import Team
 
 T = TypeVar("T")
 _PR_SET_PDEATHSIG = 1
 _SPIN_SECONDS = 0.2
+
+
+class _Failure(NamedTuple):
+    """What a worker sends in place of its value when it runs out of disk or memory."""
+
+    error: Exception
 
 
 class _ForkedTeam(Team):
@@ -57,7 +63,9 @@ def _receive(pipe: Connection) -> Any:
     deadline = time.monotonic() + _SPIN_SECONDS
     while not pipe.poll() and time.monotonic() < deadline:
         os.sched_yield()
-    return pipe.recv()
+    if isinstance(message := pipe.recv(), _Failure):
+        raise message.error
+    return message
 
 
 def run_forked(work: Callable[[Team], T], size: int) -> T:
@@ -83,7 +91,7 @@ def run_forked(work: Callable[[Team], T], size: int) -> T:
             pipe.close()
 
 
-def _serve(work: Callable[[Team], Any], team: Team, inherited: list[Connection]) -> None:
+def _serve(work: Callable[[Team], Any], team: _ForkedTeam, inherited: list[Connection]) -> None:
     try:
         for pipe in inherited:
             pipe.close()
@@ -93,6 +101,8 @@ def _serve(work: Callable[[Team], Any], team: Team, inherited: list[Connection])
         work(team)
     except ChildProcessError:
         pass  # rank 0 is gone or reports it
+    except (OSError, MemoryError) as error:
+        team.pipes[0].send(_Failure(error if isinstance(error, OSError) else MemoryError(str(error))))
     except Exception:
         traceback.print_exc()
     finally:

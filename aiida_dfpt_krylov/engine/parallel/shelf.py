@@ -11,8 +11,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
-
 T = TypeVar("T")
 _FILE_BYTES = 2**28
 _ALIGNMENT = 64
@@ -82,9 +80,11 @@ class Shelf:
                     os.posix_fallocate(file.fileno(), 0, size)
                 return mmap.mmap(file.fileno(), size)
         except OSError as error:
-            raise InputError(
+            # One member alone may meet this, so it must be no error that a step catches and goes on from as a team.
+            raise OSError(
+                error.errno,
                 f"The orbitals that do not fit in memory cannot be kept in {self.folder or tempfile.gettempdir()}: "
-                f"{error.strerror}. Free some space there, or raise resources.memory_gib."
+                f"{error.strerror}. A larger resources.memory_gib needs less disk",
             ) from None
 
 

@@ -18,6 +18,8 @@ class Cost(NamedTuple):
     cpu_seconds: float
     memory_bytes: float
     disk_bytes: float
+    scratch_bytes: float = 0.0
+    """More disk, only while the step runs."""
 
 
 class Sizes(NamedTuple):

@@ -37,7 +37,7 @@ def on_field_mesh(session: Session, state: GroundState) -> GroundState:
     count = len(mesh.irreducible(system.symmetry)[0])
     try:
         plan = plan_memory(request, footprint(request, system.crystal, system.shape, (count, count), 8, (3, 3)))
-        session.team.shelf.allowance = plan.shelf_bytes
+        session.prepare_shelf(session.team.broadcast(plan))
     except InputError as error:
         raise InputError(f"{error}. A larger response.field_k_error gives the field fewer k-points.") from None
     session.results |= _described(mesh)

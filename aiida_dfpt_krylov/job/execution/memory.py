@@ -39,6 +39,8 @@ class MemoryPlan(NamedTuple):
     block_size: int
     shelf_bytes: float = np.inf
     """How much of the orbitals each process holds in memory. The rest is on disk while the step runs."""
+    scratch_bytes: float = 0.0
+    """That rest, over all processes."""
 
 
 class Footprint(NamedTuple):
@@ -191,4 +193,5 @@ def plan_memory(request: Request, needs: Footprint) -> MemoryPlan:
     ):
         if least + needs.orbitals + kept <= aim:
             return MemoryPlan(least + needs.orbitals + kept, keep, count)
-    return MemoryPlan(max(least, aim), Keep.nothing, count, max(aim - least, 0.0) / workers)
+    room = max(aim - least, 0.0)
+    return MemoryPlan(max(least, aim), Keep.nothing, count, room / workers, needs.orbitals - room)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
-from aiida_dfpt_krylov.engine.errors import InputError, StalledError
+from aiida_dfpt_krylov.engine.errors import InputError, NotConvergedError, StalledError
 from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.response.problem import DysonProblem, ResponseSettings, precision, response_size
@@ -23,7 +23,7 @@ from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.memory import Footprint, footprint
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
-from aiida_dfpt_krylov.job.execution.session import Session
+from aiida_dfpt_krylov.job.execution.session import Session, Stop
 from aiida_dfpt_krylov.job.execution.system import wave_vector
 from aiida_dfpt_krylov.job.protocol.meshes import NARROW_GAP_HA
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
@@ -143,15 +143,15 @@ class ResponseStep(StepKind):
         solver.observe, solver.starts_coarsely = log.observe, given.two_level
         try:
             self.solve(session, solver, log, blocks)
-        except StalledError as error:
-            if not 0 < gap < NARROW_GAP_HA:
+        except (InputError, NotConvergedError, StalledError, Stop) as error:
+            log.settle_accounts()  # It needs the whole team, and any other error may be that of one member.
+            if not (isinstance(error, StalledError) and 0 < gap < NARROW_GAP_HA):
                 raise
             raise StalledError(
                 f"The gap is nearly closed, at {gap * EV_PER_HARTREE:.2f} eV, which makes the response very large "
                 f"and hard to converge. Treat the crystal as a metal, or use another functional or volume. ({error})"
             ) from None
-        finally:
-            log.settle_accounts()
+        log.settle_accounts()
         session.results |= solver.residuals
         if given.audit:
             true_residual = solver.residuals["true_residual"]

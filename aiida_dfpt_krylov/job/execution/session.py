@@ -1,5 +1,6 @@
 """What a running step keeps track of: results so far, history, checkpoints and the clock."""
 
+import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution import storage
@@ -20,6 +22,7 @@ from aiida_dfpt_krylov.notices import Notice
 _CHECKPOINT_SECONDS = 5.0
 _WORK_PER_WRITING = 50  # A solver's history can be large. Writing it may take 2% of the time.
 _FORECAST_SECONDS = 30.0
+_SURE_SHARE_OF_SCRATCH = 0.6  # The estimate does not count what symmetry saves at each k-point.
 _HISTORY = "history."
 
 
@@ -61,13 +64,28 @@ class Session:
         if self._progress and self.team.rank == 0:
             self._progress(line)
 
+    def prepare_shelf(self, plan: MemoryPlan) -> None:
+        """Refuses a step whose orbitals will surely not fit on the disk. Every member calls this."""
+        self.team.shelf.allowance = plan.shelf_bytes
+        if not plan.scratch_bytes:
+            return
+        free = self.team.broadcast(shutil.disk_usage(self.folder).free if self.team.rank == 0 else 0)
+        if _SURE_SHARE_OF_SCRATCH * plan.scratch_bytes > free + self.team.sum(self.team.shelf.written):
+            raise InputError(
+                f"this {self.request.kind} step keeps about {plan.scratch_bytes / 2**30:,.1f} GiB of orbitals on disk "
+                f"while it runs, but {self.folder} has {free / 2**30:,.1f} GiB free; free some space, work on another "
+                "disk, or raise resources.memory_gib"
+            )
+
     def plan_memory(self, system: System, needs: Footprint, n_kpoints: int = 0) -> MemoryPlan:
         plan = self.team.broadcast(plan_memory(self.request, needs))
-        self.team.shelf.allowance = plan.shelf_bytes
+        self.prepare_shelf(plan)
         self.results["memory_estimate_mib"] = round(plan.estimate / 2**20)
         self.say(
             f"{len(system.crystal)} atoms, {n_kpoints or len(system.kpoints)} k-points, grid "
             f"{'x'.join(map(str, system.shape))}; about {plan.estimate / 2**20:,.0f} MiB on {self.team.size} core(s)"
+            + f", and {plan.scratch_bytes / 2**30:,.0f} GiB on disk"
+            * (plan.scratch_bytes > 2**30)
         )
         self.reserve_memory(plan.estimate)
         return plan

@@ -34,7 +34,8 @@ _ENOUGH_GIB = 4096
 
 def step_cost(step: Step) -> Cost:
     request = step.request
-    cost = request.step_kind.cost(request, checked_system(request, Team()))
+    kind, system = request.step_kind, checked_system(request, Team())
+    cost = kind.cost(request, system)._replace(scratch_bytes=kind.memory(request, system).scratch_bytes)
     return cost._replace(cpu_seconds=cost.cpu_seconds * (_SHARE_AFTER_A_START if step.start_from else 1))
 
 
@@ -128,8 +129,13 @@ def _price_with_enough_memory(settings: Settings) -> str:
 
 
 def _total(costs: Iterable[Cost]) -> dict[str, float]:
-    seconds, memory, disk = zip(Cost(0, 0, 0), *costs, strict=True)
-    return {"cpu_seconds": sum(seconds), "memory_gib": max(memory) / 2**30, "disk_gib": sum(disk) / 2**30}
+    seconds, memory, disk, scratch = zip(Cost(0, 0, 0), *costs, strict=True)
+    return {
+        "cpu_seconds": sum(seconds),
+        "memory_gib": max(memory) / 2**30,
+        "disk_gib": sum(disk) / 2**30,
+        "scratch_gib": max(scratch) / 2**30,
+    }
 
 
 class Countdown:

@@ -58,6 +58,8 @@ def resolve(job: Job, pseudos: Mapping[str, str] | None = None, ecut_ha: float |
     states_basis = "fft_size" in job.basis or {"ecut_ha", "kpoints"} <= job.basis.keys()
     if task.takes("response") and not states_basis:
         protocol = tolerances.scaled_protocol(protocol, structure.repeat(job.supercell), files.sources, files.ecut_ha)
+    if files.spin_orbit:
+        protocol = tolerances.scaled_for_spinors(protocol, structure.repeat(job.supercell), files.ecut_ha)
     chosen = task.choose(job, structure, protocol)
     scf = {"tolerance": scf_tolerance(job), "two_level": chosen.get("response", {}).get("two_level", False)}
     if scf["two_level"] and not job.response.get("tolerance"):

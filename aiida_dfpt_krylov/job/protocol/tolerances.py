@@ -34,9 +34,12 @@ def displacement_response_norm(structure: Structure, pseudos: Mapping[str, str],
         density = load_pseudopotential(element, pseudos[element]).valence_density(q)
         if density is not None:
             squared_gradients += structure.symbols.count(element) * step * (q**4 @ density**2) / (2 * np.pi**2)
-    cell = structure.cell_bohr
-    grid_points = np.prod(field_radius(ecut_ha) * np.linalg.norm(cell, axis=1) / np.pi)
-    return float(np.sqrt(squared_gradients / 3 * grid_points / abs(np.linalg.det(cell))))
+    volume = abs(np.linalg.det(structure.cell_bohr))
+    return float(np.sqrt(squared_gradients / 3 * _grid_points(structure, ecut_ha) / volume))
+
+
+def _grid_points(structure: Structure, ecut_ha: float) -> float:
+    return float(np.prod(field_radius(ecut_ha) * np.linalg.norm(structure.cell_bohr, axis=1) / np.pi))
 
 
 def scaled_protocol(protocol: Values, structure: Structure, pseudos: Mapping[str, str], ecut_ha: float) -> Values:
@@ -50,6 +53,16 @@ def scaled_protocol(protocol: Values, structure: Structure, pseudos: Mapping[str
     least = protocol["qpoint_tolerance"]
     scaled = protocol["qpoint_relative_tolerance"] * displacement_response_norm(structure, pseudos, ecut_ha)
     return {**protocol, "qpoint_tolerance": float(f"{np.clip(scaled, least, _MOST_TIMES_LOOSER * least):.1g}")}
+
+
+def scaled_for_spinors(protocol: Values, structure: Structure, ecut_ha: float) -> Values:
+    """The protocol with the field's tolerance, a norm over the grid, loosened with the size of the grid.
+
+    That allows single precision, which halves the time and the disk of the dearest step with spinors.
+    """
+    least, each = protocol["field_mesh_tolerance"], protocol["spinor_field_tolerance_per_point"]
+    scaled = np.clip(each * np.sqrt(_grid_points(structure, ecut_ha)), least, _MOST_TIMES_LOOSER * least)
+    return {**protocol, "field_mesh_tolerance": float(f"{scaled:.2g}")}
 
 
 def two_level_tolerance(settings: Settings, protocol: Values) -> float:

@@ -55,7 +55,7 @@ EVERY_TASK = QuantityGroup(
             "estimate",
             "estimate",
             "From `--dry-run`, beside `settings` and in place of all results: `cpu_seconds`, `memory_gib` of the "
-            "largest step, and `disk_gib`.",
+            "largest step, `disk_gib`, and `scratch_gib`, the most disk that a step takes only while it runs.",
         ),
         Quantity("pk", "pk", "Through AiiDA: the run's node in this profile."),
         Quantity("uuid", "UUID", "Through AiiDA: the run's node in any profile."),

@@ -181,6 +181,9 @@ class DielectricTask(Task[FieldSteps]):
         "dielectric_tolerance": ProtocolValue("`response.tolerance`, electric field", 1e-3, 1e-4, 1e-6),
         # Born charges are of first order in the residual: 0.05 leaves up to 0.02 e in them.
         "field_mesh_tolerance": ProtocolValue("The same, on a k mesh of its own", 0.1, 0.01, 1e-3),
+        "spinor_field_tolerance_per_point": ProtocolValue(
+            "With spin-orbit coupling, at least this times the root of the grid's points", 1.5e-4, 1.5e-4, 0
+        ),
         "field_k_error": ProtocolValue("`response.field_k_error`", 0.04, 0.01, 0.002),
     }
     outputs = (RESULTS,)
