@@ -1,4 +1,4 @@
-"""Spin-orbit coupling: what it changes with the defaults, and what it costs, on one core.
+"""Spin-orbit coupling: what it changes with the defaults, and what it costs, by default on one core.
 
     python benchmarks/spin_orbit.py WORK_FOLDER [GaAs] [Pb] [FILE.cif...] [--protocol NAME] [--cores N]
     python benchmarks/spin_orbit.py WORK_FOLDER CASE.json... --peer COMMAND
