@@ -64,10 +64,34 @@ run_as_team(work, 3)
 """
 
 
-@pytest.mark.parametrize("launcher", [[], [Path(sys.executable).with_name("mpiexec"), "-n", "3"]], ids=["fork", "mpi"])
+ON_THREE = pytest.mark.parametrize(
+    "launcher", [[], [Path(sys.executable).with_name("mpiexec"), "-n", "3"]], ids=["fork", "mpi"]
+)
+
+
+@ON_THREE
 def test_large_messages_arrive_whole_and_ranks_share_their_machines_memory(launcher):
     ended = subprocess.run([*launcher, sys.executable, "-c", COLLECTIVES], capture_output=True, text=True, timeout=120)
     assert ended.stdout == "agreed\n", ended.stderr
+
+
+ONE_CANNOT_SHELVE = """
+import numpy as np
+from aiida_dfpt_krylov.engine.parallel import run_as_team
+from aiida_dfpt_krylov.engine.parallel.shelf import Shelf
+
+def work(team):
+    return team.sum(Shelf(allowance=0, folder="gone" if team.rank == 2 else ".").keep(np.ones(9)))
+
+run_as_team(work, 3)
+"""
+
+
+@ON_THREE
+def test_a_member_that_cannot_use_the_disk_ends_the_team_with_that_cause(launcher, tmp_path):
+    command = [*launcher, sys.executable, "-c", ONE_CANNOT_SHELVE]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert ended.returncode and "cannot be kept in gone" in ended.stderr
 
 
 def test_copies_that_srun_starts_without_pmi_are_refused(monkeypatch):
