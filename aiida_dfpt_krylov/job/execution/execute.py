@@ -10,7 +10,6 @@ import pyfftw
 import scipy
 
 from aiida_dfpt_krylov import __version__
-from aiida_dfpt_krylov.engine.errors import InputError, NotConvergedError, StalledError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.parallel.machine import return_freed_memory
 from aiida_dfpt_krylov.engine.parallel.shelf import Shelf
@@ -20,11 +19,10 @@ from aiida_dfpt_krylov.job.execution.identity import IDENTITY_KEY
 from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.outcome import Status, StepOutcome, not_finite, not_finite_message, without
 from aiida_dfpt_krylov.job.execution.request import Request
-from aiida_dfpt_krylov.job.execution.session import Session, Stop
+from aiida_dfpt_krylov.job.execution.session import TEAM_ERRORS, Session, status_after
 from aiida_dfpt_krylov.notices import Notice, notice_keys
 
 _CLEAN_UP_AFTER_SECONDS = 5.0  # A shorter step leaves little, and a collection takes a tenth of a second.
-_STATUS = {InputError: Status.refused, NotConvergedError: Status.not_converged, StalledError: Status.stalled}
 
 
 def execute(
@@ -45,10 +43,8 @@ def execute(
         session.identity = kind.identity(request)
         kind.run(session)
         session.results[IDENTITY_KEY] = session.identity._asdict()
-    except Stop as stop:
-        status, message = stop.status, str(stop)
-    except (InputError, NotConvergedError, StalledError) as error:
-        status, message = next(_STATUS[cause] for cause in _STATUS if isinstance(error, cause)), str(error)
+    except TEAM_ERRORS as error:
+        status, message = status_after(error), str(error)
     finally:
         team.shelf = before
     if time.monotonic() - started > _CLEAN_UP_AFTER_SECONDS:  # This process may go on to other steps.

@@ -74,7 +74,12 @@ class StepKind(ABC):
             orbitals * (self.stores_ground_state and not request.scf.two_level)
             + 40 * system.n_spins * sizes.grid_points
         )
-        return Cost(sizes.seconds(applications), self.memory(request, system).estimate, disk)
+        return self.cost_of(request, system, sizes.seconds(applications), disk)
+
+    def cost_of(self, request: Request, system: System, cpu_seconds: float, disk_bytes: float) -> Cost:
+        """This time and stored size, with the memory and the scratch space of the step's plan."""
+        plan = self.memory(request, system)
+        return Cost(cpu_seconds, plan.estimate, disk_bytes, plan.scratch_bytes)
 
     def iteration_budget(self, request: Request) -> int:
         """The most iterations that restarts may add up to without a better residual."""

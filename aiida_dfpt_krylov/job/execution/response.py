@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from aiida_dfpt_krylov.engine.basis.symmetry import Symmetry
-from aiida_dfpt_krylov.engine.errors import InputError, NotConvergedError, StalledError
+from aiida_dfpt_krylov.engine.errors import InputError, StalledError
 from aiida_dfpt_krylov.engine.response.dyson import DysonSolver
 from aiida_dfpt_krylov.engine.response.perturbations import Modes
 from aiida_dfpt_krylov.engine.response.problem import DysonProblem, ResponseSettings, precision, response_size
@@ -23,7 +23,7 @@ from aiida_dfpt_krylov.job.execution.kind import StepKind
 from aiida_dfpt_krylov.job.execution.memory import Footprint, footprint
 from aiida_dfpt_krylov.job.execution.request import Request
 from aiida_dfpt_krylov.job.execution.response_log import ResponseLog
-from aiida_dfpt_krylov.job.execution.session import Session, Stop
+from aiida_dfpt_krylov.job.execution.session import TEAM_ERRORS, Session
 from aiida_dfpt_krylov.job.execution.system import wave_vector
 from aiida_dfpt_krylov.job.protocol.meshes import NARROW_GAP_HA
 from aiida_dfpt_krylov.job.protocol.tolerances import displacement_response_norm
@@ -112,9 +112,9 @@ class ResponseStep(StepKind):
         is_mixed = count > 1 and request.response.strategy == "auto"
         applications = equations * self.applications_per_equation(tolerance) * (_SHARE_WITH_MIXTURES if is_mixed else 1)
         applications += _APPLICATIONS_PER_REFINED_BAND * len(system.kpoints) * system.n_spins * sizes.bands
-        is_single, memory = self.likely_precision(request) is np.complex64, self.memory(request, system)
+        is_single = self.likely_precision(request) is np.complex64
         checkpoint = 16 * 8 * sizes.waves * system.n_spins * count * 20
-        return Cost(sizes.seconds(applications * (0.5 if is_single else 1)), memory.estimate, checkpoint)
+        return self.cost_of(request, system, sizes.seconds(applications * (0.5 if is_single else 1)), checkpoint)
 
     def applications_per_equation(self, tolerance: float) -> float:
         """The applications of H in a whole solve. Each digit of the answer costs about the same."""
@@ -143,8 +143,8 @@ class ResponseStep(StepKind):
         solver.observe, solver.starts_coarsely = log.observe, given.two_level
         try:
             self.solve(session, solver, log, blocks)
-        except (InputError, NotConvergedError, StalledError, Stop) as error:
-            log.settle_accounts()  # It needs the whole team, and any other error may be that of one member.
+        except TEAM_ERRORS as error:
+            log.settle_accounts()  # It needs the whole team.
             if not (isinstance(error, StalledError) and 0 < gap < NARROW_GAP_HA):
                 raise
             raise StalledError(

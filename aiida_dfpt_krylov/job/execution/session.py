@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_dfpt_krylov.engine.errors import InputError
+from aiida_dfpt_krylov.engine.errors import InputError, NotConvergedError, StalledError
 from aiida_dfpt_krylov.engine.parallel import Team
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.job.execution import storage
@@ -38,6 +38,18 @@ class Stop(Exception):
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(message)
         self.status = status
+
+
+_STATUS = {InputError: Status.refused, NotConvergedError: Status.not_converged, StalledError: Status.stalled}
+TEAM_ERRORS: tuple[type[Exception], ...] = (Stop, *_STATUS)
+"""Every member raises these at the same place. Any other error may be that of one member, whom the rest would await."""
+
+
+def status_after(error: Exception) -> Status:
+    """Of a step that one of the `TEAM_ERRORS` ended."""
+    if isinstance(error, Stop):
+        return error.status
+    return next(status for cause, status in _STATUS.items() if isinstance(error, cause))
 
 
 class Session:
@@ -81,11 +93,11 @@ class Session:
         plan = self.team.broadcast(plan_memory(self.request, needs))
         self.prepare_shelf(plan)
         self.results["memory_estimate_mib"] = round(plan.estimate / 2**20)
+        disk = f", and {plan.scratch_bytes / 2**30:,.0f} GiB on disk" if plan.scratch_bytes > 2**30 else ""
         self.say(
             f"{len(system.crystal)} atoms, {n_kpoints or len(system.kpoints)} k-points, grid "
             f"{'x'.join(map(str, system.shape))}; about {plan.estimate / 2**20:,.0f} MiB on {self.team.size} core(s)"
-            + f", and {plan.scratch_bytes / 2**30:,.0f} GiB on disk"
-            * (plan.scratch_bytes > 2**30)
+            + disk
         )
         self.reserve_memory(plan.estimate)
         return plan

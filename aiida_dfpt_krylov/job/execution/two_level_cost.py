@@ -31,8 +31,6 @@ _SECONDS_PER_PAIR = 3e-3
 _MEASURED_SHARE = 0.38
 """Of the time that the counts above would take at the rate of `Sizes`, over the crystals of the benchmark."""
 _APPLICATIONS_PER_FIELD = 250
-_GENERAL_POINT = np.array([0.113, 0.237, 0.371])
-"""Only inversion with time reversal keeps it, and then all bands are real."""
 
 
 class TwoLevelSizes:
@@ -57,7 +55,7 @@ class TwoLevelSizes:
         item = np.dtype(likely_precision(self.request, 1.0)).itemsize
         stored = [len(mesh.irreducible(self.system.symmetry)[0]) * spins for mesh in self.meshes]
         known, fields = item * size.waves * (2 * self.bands - size.occupied), self.count * size.field * item / 16
-        is_real = item == 8 and size.components == 1 and self.system.symmetry.keeps(_GENERAL_POINT)[1:].any()
+        is_real = item == 8 and size.components == 1 and self.system.symmetry.reversed_inversion is not None
         vector = size.waves * (4 if is_real else item)
         space = min(2 * self.space_size * vector, LARGEST_SPACE_BYTES)
         space += space**2 / (2 * vector * size.waves)

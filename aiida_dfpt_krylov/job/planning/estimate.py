@@ -34,8 +34,7 @@ _ENOUGH_GIB = 4096
 
 def step_cost(step: Step) -> Cost:
     request = step.request
-    kind, system = request.step_kind, checked_system(request, Team())
-    cost = kind.cost(request, system)._replace(scratch_bytes=kind.memory(request, system).scratch_bytes)
+    cost = request.step_kind.cost(request, checked_system(request, Team()))
     return cost._replace(cpu_seconds=cost.cpu_seconds * (_SHARE_AFTER_A_START if step.start_from else 1))
 
 

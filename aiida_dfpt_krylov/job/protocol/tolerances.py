@@ -50,9 +50,8 @@ def scaled_protocol(protocol: Values, structure: Structure, pseudos: Mapping[str
     """
     if not protocol["qpoint_relative_tolerance"]:
         return protocol
-    least = protocol["qpoint_tolerance"]
     scaled = protocol["qpoint_relative_tolerance"] * displacement_response_norm(structure, pseudos, ecut_ha)
-    return {**protocol, "qpoint_tolerance": float(f"{np.clip(scaled, least, _MOST_TIMES_LOOSER * least):.1g}")}
+    return _loosened(protocol, "qpoint_tolerance", scaled, digits=1)
 
 
 def scaled_for_spinors(protocol: Values, structure: Structure, ecut_ha: float) -> Values:
@@ -60,9 +59,13 @@ def scaled_for_spinors(protocol: Values, structure: Structure, ecut_ha: float) -
 
     That allows single precision, which halves the time and the disk of the dearest step with spinors.
     """
-    least, each = protocol["field_mesh_tolerance"], protocol["spinor_field_tolerance_per_point"]
-    scaled = np.clip(each * np.sqrt(_grid_points(structure, ecut_ha)), least, _MOST_TIMES_LOOSER * least)
-    return {**protocol, "field_mesh_tolerance": float(f"{scaled:.2g}")}
+    scaled = protocol["spinor_field_tolerance_per_point"] * np.sqrt(_grid_points(structure, ecut_ha))
+    return _loosened(protocol, "field_mesh_tolerance", scaled, digits=2)
+
+
+def _loosened(protocol: Values, key: str, wanted: float, digits: int) -> Values:
+    allowed = np.clip(wanted, protocol[key], _MOST_TIMES_LOOSER * protocol[key])
+    return {**protocol, key: float(f"{allowed:.{digits}g}")}
 
 
 def two_level_tolerance(settings: Settings, protocol: Values) -> float:

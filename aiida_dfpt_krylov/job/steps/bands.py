@@ -115,7 +115,7 @@ class BandsStep(StepKind):
         count = with_extra_bands(self.own(request).n_bands or ceil(sizes.occupied) + _empty_bands(request))
         levels = (len(sampling.path_points) + len(sampling.mesh_points)) * system.n_spins * count
         seconds = sizes._replace(bands=count).seconds(_APPLICATIONS_PER_LEVEL * levels)
-        return Cost(seconds, super().cost(request, system).memory_bytes, 24 * levels)
+        return self.cost_of(request, system, seconds, 24 * levels)
 
     def sampling(self, request: Request, system: System) -> Sampling:
         own, structure = self.own(request), request.final_structure()

@@ -71,7 +71,7 @@ class BoltzmannStep(StepKind):
         return self._sizes(request, system).footprint()
 
     def cost(self, request: Request, system: System) -> Cost:
-        return Cost(self._sizes(request, system).cpu_seconds(), self.memory(request, system).estimate, 1e6)
+        return self.cost_of(request, system, self._sizes(request, system).cpu_seconds(), 1e6)
 
     def iteration_budget(self, request: Request) -> int:
         return prod(self.own(request).qmesh)

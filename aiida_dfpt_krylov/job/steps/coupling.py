@@ -75,7 +75,7 @@ class CouplingStep(StepKind):
 
     def cost(self, request: Request, system: System) -> Cost:
         sizes = self._sizes(request, system)
-        return Cost(sizes.cpu_seconds(), self.memory(request, system).estimate, sizes.orbital_bytes())
+        return self.cost_of(request, system, sizes.cpu_seconds(), sizes.orbital_bytes())
 
     def iteration_budget(self, request: Request) -> int:
         return prod(self.own(request).kpoints)

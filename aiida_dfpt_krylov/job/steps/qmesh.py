@@ -113,7 +113,7 @@ class QmeshStep(StepKind):
 
     def cost(self, request: Request, system: System) -> Cost:
         sizes = self._sizes(request, system)
-        return Cost(sizes.cpu_seconds(), self.memory(request, system).estimate, sizes.disk_bytes())
+        return self.cost_of(request, system, sizes.cpu_seconds(), sizes.disk_bytes())
 
     def iteration_budget(self, request: Request) -> int:
         return super().iteration_budget(request) * len(self.own(request).qpoints)

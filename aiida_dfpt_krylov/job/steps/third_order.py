@@ -72,7 +72,7 @@ class ThirdOrderStep(StepKind):
 
     def cost(self, request: Request, system: System) -> Cost:
         sizes = self._sizes(request, system)
-        return Cost(sizes.cpu_seconds(), self.memory(request, system).estimate, 2 * sizes.constant_bytes)
+        return self.cost_of(request, system, sizes.cpu_seconds(), 2 * sizes.constant_bytes)
 
     def _sizes(self, request: Request, system: System) -> ThirdOrderSizes:
         own = self.own(request)
