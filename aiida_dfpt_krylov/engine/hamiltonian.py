@@ -53,6 +53,11 @@ class Hamiltonian:
         """A copy with a count of its own."""
         return Hamiltonian(self.system, self._potentials[0], np.complex64, self._potentials[1])
 
+    @cached_property
+    def without_spin_orbit(self) -> "Hamiltonian":
+        """For starting orbitals, so in single precision. It has a count of its own."""
+        return Hamiltonian(self.system.without_spin_orbit(), self._potentials[0], np.complex64)
+
 
 class KpointHamiltonian:
     """The part of H that belongs to one k-point and stays the same through the SCF: the orbital terms' operators.

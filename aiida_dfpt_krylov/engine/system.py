@@ -71,6 +71,13 @@ class System:
         other.kpoints, other.weights = mesh.irreducible(self.symmetry)
         return other
 
+    def without_spin_orbit(self) -> "System":
+        """The same k-points with scalar orbitals, which feel the average of the projectors over j."""
+        other = System(self.crystal, replace(self.model, spin_orbit=False), self.discretization, self.team)
+        other.crystal, other.symmetry, other.fields = self.crystal, self.symmetry, self.fields
+        other.kpoints, other.weights = self.kpoints, self.weights
+        return other
+
     def waves_at(self, point: np.ndarray) -> Waves:
         return waves_within(self.crystal.reciprocal, point, np.sqrt(2 * self.ecut)).for_components(self.components)
 

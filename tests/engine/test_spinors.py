@@ -15,6 +15,7 @@ from aiida_dfpt_krylov.engine.coupling.cells import AtomCells
 from aiida_dfpt_krylov.engine.coupling.levels import Levels
 from aiida_dfpt_krylov.engine.coupling.potentials import ComputedPotentials
 from aiida_dfpt_krylov.engine.coupling.states import FermiStates
+from aiida_dfpt_krylov.engine.errors import InputError
 from aiida_dfpt_krylov.engine.hamiltonian import KpointHamiltonian
 from aiida_dfpt_krylov.engine.model import Model
 from aiida_dfpt_krylov.engine.properties.dielectric import dielectric_tensors
@@ -29,10 +30,12 @@ from aiida_dfpt_krylov.engine.response.tensors import LENGTHS, components_of, te
 from aiida_dfpt_krylov.engine.response.window import Window, WindowSum
 from aiida_dfpt_krylov.engine.scf.bands import random_orbitals, solve_bands
 from aiida_dfpt_krylov.engine.scf.filling import RequiredBands
+from aiida_dfpt_krylov.engine.scf.guess import superposed_atoms
 from aiida_dfpt_krylov.engine.scf.library import BandLibrary
-from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, solve_ground_state
+from aiida_dfpt_krylov.engine.scf.loop import ScfSettings, Start, solve_ground_state
 from aiida_dfpt_krylov.engine.scf.nearby import start_from
 from aiida_dfpt_krylov.engine.scf.resample import solved_on
+from aiida_dfpt_krylov.engine.scf.walk import BandWalk
 from aiida_dfpt_krylov.engine.system import System
 from aiida_dfpt_krylov.engine.terms.base import OrbitalTerm, SpinChannel
 from aiida_dfpt_krylov.engine.terms.kinetic import Kinetic
@@ -167,11 +170,47 @@ def test_symmetry_at_k_saves_work_and_keeps_the_dense_levels(name, point, shortc
     assert (used.applications < 0.75 * plain.applications) == bool(shortcut)
 
 
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(
+    st.sampled_from(["zinc blende", "hcp metal"]),
+    st.integers(1, 20),
+    st.lists(st.tuples(*[st.sampled_from([0, 0.5, 1 / 3, 0.21])] * 3), min_size=2, max_size=2),
+)
+def test_a_start_from_scalar_bands_misses_no_level_that_a_strong_coupling_brings_down(name, count, points):
+    state = solved(name, 1.0 if "metal" in name else 0.5).state
+    walk = BandWalk(state.hamiltonian(), [RequiredBands(count)], 2e-4)
+    for point in points:
+        found = walk.at(state.system.waves_at(np.array(point, float)), 0).energies[:count]
+        np.testing.assert_allclose(found, all_levels(state, point, count).energies, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["triclinic", "hcp metal"])
+def test_a_scalar_start_saves_iterations_and_keeps_the_ground_state(name):
+    given = METAL if "metal" in name else INSULATOR
+    of, plain, started = solved(name).state.system, [], []
+    expected = solve_ground_state(of, given, Start(superposed_atoms(of)), plain.append)
+    assert solve_ground_state(of, given, observe=started.append).energies == pytest.approx(expected.energies, abs=1e-8)
+    assert len(started) < len(plain)
+
+
+def test_a_gap_that_only_the_coupling_opens_needs_no_smearing():
+    """Two p electrons fill the level j = 1/2, and a third of the scalar shell."""
+    cell = crystal(9 * np.eye(3), [atom("Si", 0.3)], [[0, 0, 0]])
+    with pytest.raises(InputError, match="needs smearing"):
+        solve_ground_state(system(cell, Model("lda"), 3.0, (1, 1, 1)), INSULATOR)
+    result = solve_ground_state(system(cell, SPINORS, 3.0, (1, 1, 1)), INSULATOR)
+    assert result.gap == pytest.approx(np.diff(all_levels(result.state, GAMMA, 5).energies)[3], abs=1e-5)
+    assert result.gap > 1e-3
+
+
 @pytest.mark.parametrize("name", ["zinc blende", "hcp metal"])
 def test_without_the_coupling_spinors_give_the_scalar_results(name):
     spinors, scalars, q = solved(name, 0.0), solved(name, 0.0, Model("lda")), [0.5, 0, 0.5]
     assert spinors.energies == pytest.approx(scalars.energies, abs=1e-8)
-    assert spinors.gap == pytest.approx(scalars.gap, abs=1e-7)
+    assert bool(spinors.gap) == bool(scalars.gap)
+    for point in scalars.state.system.kpoints:  # Densely: the SCF leaves its first empty level a few 1e-7 too high.
+        expected = all_levels(scalars.state, point, 6).energies.repeat(2)
+        np.testing.assert_allclose(all_levels(spinors.state, point, 12).energies, expected, atol=1e-8, rtol=0)
     assert abs(solved(name).energies["total"] - scalars.energies["total"]) > 1e-4
     np.testing.assert_allclose(*(constants_at(one, q) for one in (spinors, scalars)), atol=1e-7)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import StalledError
 from ..scf.filling import RequiredBands
 from ..scf.ground_state import GroundState
-from ..scf.resample import RoughBands
+from ..scf.walk import BandWalk
 
 _RESIDUAL_HA = 1e-3
 """The error of a level is of second order in it, and those of the orbitals average out over the Fermi surface."""
@@ -25,7 +25,7 @@ class Levels(NamedTuple):
 class LevelSolver:
     def __init__(self, state: GroundState) -> None:
         self.system, self._fermi_level = state.system, state.filling.fermi_level
-        self._rough = RoughBands(state.hamiltonian(np.complex64), [], _RESIDUAL_HA)
+        self._rough = BandWalk(state.hamiltonian(np.complex64), [], _RESIDUAL_HA)
 
     @property
     def applications(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..basis.waves import Waves
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
+from ..linalg.blocks import norms
 from ..linalg.corrections import Unconverged, newton_corrections
 from ..linalg.davidson import lowest_eigenpairs
 from ..parallel import Team
@@ -22,6 +23,7 @@ _OTHER_EXTRA_RESIDUAL = 3e-2
 _FEWEST_BANDS, _FEWEST_SINGLE_BANDS = 16, 90  # Twice as many if they are real, as their algebra costs less.
 _FEWEST_COEFFICIENTS = 50_000  # Fewer do not repay the set-up of a second Hamiltonian.
 _WAVES_PER_BAND = 10
+_SPINOR_NOISE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,20 @@ def random_orbitals(waves: Waves, count: int) -> np.ndarray:
     """Starting orbitals. They have no symmetry that could hide a state, and every process draws the same ones."""
     draws = np.random.default_rng([len(waves), count]).standard_normal((count, 2 * len(waves))).view(complex)
     return draws / (1 + (waves.squares / 2) ** 2)
+
+
+def with_noise(orbitals: np.ndarray, waves: Waves, count: int, size: float) -> np.ndarray:
+    """`count` starting orbitals from these. Without noise, symmetry could hide a band that comes down from above."""
+    guess = random_orbitals(waves, count)
+    guess *= size / norms(guess)[:, None]
+    guess[: len(orbitals)] += orbitals[:count]
+    return guess
+
+
+def as_spinors(scalars: np.ndarray, waves: Waves, count: int) -> np.ndarray:
+    """At least `count` starting spinors: each scalar orbital with its spin up, and then down."""
+    doubled = np.einsum("ng,st->nstg", scalars, np.eye(2, dtype=scalars.dtype)).reshape(-1, len(waves))
+    return with_noise(doubled, waves, possible_count(count, waves), _SPINOR_NOISE)
 
 
 class _Corrector:

@@ -11,7 +11,7 @@ from ..errors import InputError, NotConvergedError
 from ..hamiltonian import Hamiltonian
 from ..system import System
 from .loop import ScfSettings, ScfStep, Start, solve_ground_state
-from .resample import RoughBands
+from .walk import BandWalk
 
 _ERROR = 0.1
 _TOLERANCE = 3e-3
@@ -37,7 +37,7 @@ class CoarseStart:
         with suppress(InputError, NotConvergedError):  # Whatever is wrong will show on the whole mesh.
             state = solve_ground_state(few, loose, observe=self._count).state
             needs = [state.filling.need(0, settings.occupation_threshold)]
-            rough = RoughBands(state.hamiltonian(np.complex64), needs, _BAND_RESIDUAL)
+            rough = BandWalk(state.hamiltonian(np.complex64), needs, _BAND_RESIDUAL)
             self._hamiltonians.append(rough.hamiltonian)
             self.start = Start(
                 state.density,

@@ -1,6 +1,7 @@
 """The self-consistent field iteration on the density."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ..terms.base import DensityTerm
 from .bands import (
     TIGHTEST_RESIDUAL,
     Bands,
+    as_spinors,
     possible_count,
     random_orbitals,
     share_levels,
@@ -33,6 +35,8 @@ _SMALLEST_SPINOR_GAP_HA = 0.001
 """kT at room temperature. The coupling leaves true semiconductors, such as Bi2Te3, with gaps under 0.1 eV."""
 _MOST_SWITCHES = 4
 _SETTLED_RESIDUAL = 1e-2
+_SCALAR_TOLERANCE, _MOST_SCALAR_ITERATIONS = 3e-3, 30
+_RESIDUAL_OF_THE_COUPLING = 3e-2
 
 
 @dataclass(frozen=True)
@@ -186,18 +190,40 @@ def _energy_terms(state: GroundState, density_in: np.ndarray) -> dict[str, float
     return energies
 
 
+def _scalar_start(system: System, settings: ScfSettings) -> tuple[Start, int]:
+    """A start for spinors from a loose ground state without the coupling, and the applications of H that it took."""
+    halved = settings.n_bands and (settings.n_bands + 1) // 2
+    loose = replace(settings, tolerance=_SCALAR_TOLERANCE, max_iterations=_MOST_SCALAR_ITERATIONS, n_bands=halved)
+    spent = [0]
+    with suppress(InputError, NotConvergedError):  # The coupling may open the gap that the scalar bands lack.
+        scalar = system.without_spin_orbit()
+        state = solve_ground_state(scalar, loose, observe=lambda step: spent.append(step.applications)).state
+        lowest, below = state.filling.need(0, settings.occupation_threshold)
+        need, unused = RequiredBands(2 * lowest, below), {one.waves.point.tobytes(): one for (one,) in state.bands}
+
+        def spinors(waves: Waves, _: int) -> np.ndarray:
+            bands = unused.pop(waves.point.tobytes())
+            count = max(with_extra_bands(need.of(bands.energies.repeat(2))), settings.n_bands or 0)
+            return as_spinors(bands.orbitals, waves, count)
+
+        return Start(state.density, _RESIDUAL_OF_THE_COUPLING, spinors, [need]), spent[-1]
+    return Start(), spent[-1]
+
+
 def solve_ground_state(
     system: System, settings: ScfSettings, start: Start | None = None, observe: Callable[[ScfStep], None] | None = None
 ) -> ScfResult:
     """Iterate the density to self-consistency. Raises NotConvergedError, or InputError for a metal without smearing."""
-    start = start or Start()
+    start, applications = start or Start(), 0
+    if system.components > 1 and start.density is None:
+        start, applications = _scalar_start(system, settings)
     if start.memory:  # a metal's first density would otherwise hold bands that were only roughly converged
         start = replace(start, needs=[RequiredBands(int(lowest), below) for lowest, below in start.memory["needs"]])
     crystal, team, unknowns = system.crystal, system.team, system.unknowns
     density = superposed_atoms(system) if start.density is None else normalized(system, start.density)
     density, matrices = system.symmetrizer.scalar(density), starting_site_matrices(system, start.site_matrices)
     channels, mixer = _Channels(system, settings, start), DensityMixer(system)
-    best, applications, switches, overlaps = start.residual, 0, 0, 0
+    best, switches, overlaps = start.residual, 0, 0
     counts: tuple[int, ...] | None = None
     if start.memory:
         mixer.anderson.recall(start.memory)

@@ -9,21 +9,11 @@ from ..basis.kpoints import Mesh
 from ..basis.waves import Waves
 from ..errors import StalledError
 from ..hamiltonian import Hamiltonian, KpointHamiltonian
-from ..linalg.blocks import norms
-from .bands import (
-    TIGHTEST_SINGLE_RESIDUAL,
-    Bands,
-    possible_count,
-    random_orbitals,
-    share_levels,
-    solve_bands,
-    with_extra_bands,
-)
+from .bands import share_levels, solve_bands
 from .filling import RequiredBands
 from .ground_state import GroundState
 from .library import BandLibrary
-
-_NOISE = 0.05
+from .walk import BandWalk
 
 
 def full_bands(state: GroundState) -> list[int]:
@@ -66,23 +56,6 @@ def on_mesh(state: GroundState, mesh: Mesh, tolerance: float) -> GroundState:
     return replace(state, system=system, weights=system.weights, bands=library.bands_at(system.kpoints))
 
 
-class RoughBands:
-    """Solves for bands from nothing, in single precision. Each k-point starts from the one before it."""
-
-    def __init__(self, hamiltonian: Hamiltonian, needs: list[RequiredBands], tolerance: float) -> None:
-        self.hamiltonian, self.needs, self.tolerance = hamiltonian, needs, max(tolerance, TIGHTEST_SINGLE_RESIDUAL)
-        self._previous: dict[int, Bands] = {}
-
-    def at(self, waves: Waves, spin: int) -> Bands:
-        system, need, previous = self.hamiltonian.system, self.needs[spin], self._previous.get(spin)
-        full = system.components * int(system.crystal.n_electrons / 2)
-        count = need.of(previous.energies) if previous else max(need.lowest, full)
-        guess = _following(previous, waves, count)
-        block = KpointHamiltonian(system, waves, self.hamiltonian.dtype)
-        self._previous[spin] = solve_bands(self.hamiltonian, block, spin, guess, need, self.tolerance)
-        return self._previous[spin]
-
-
 def solved_on(
     state: GroundState, mesh: Mesh, needs: list[RequiredBands], tolerance: float, dtype: type = np.complex128
 ) -> tuple[GroundState, int]:
@@ -91,12 +64,8 @@ def solved_on(
     The filling stays, and the orbitals are kept as `dtype`.
     """
     system, exact = state.system.with_mesh(mesh), state.hamiltonian()
-    team, n_spins, mine, rough = (
-        system.team,
-        system.n_spins,
-        {},
-        RoughBands(state.hamiltonian(np.complex64), needs, tolerance),
-    )
+    team, n_spins, mine = system.team, system.n_spins, {}
+    rough = BandWalk(state.hamiltonian(np.complex64), needs, tolerance)
     for index in team.mine(len(system.kpoints) * n_spins):
         k, spin = divmod(index, n_spins)
         bands = rough.at(system.waves_at(system.kpoints[k]), spin)
@@ -136,16 +105,14 @@ def described_levels_at(
     """[spin, point, band, :]: each level, and then what `describe` says of its orbital.
 
     No orbital is kept, so any number of points fits in memory.
-    Each process takes a run of neighbouring points, and starts at each from the orbitals of the one before.
+    Each process takes a run of neighbouring points.
     """
     system, team, need = hamiltonian.system, hamiltonian.system.team, RequiredBands(count)
-    found = []
-    previous: dict[int, Bands] = {}
+    found, walk = [], BandWalk(hamiltonian, [need] * system.n_spins, tolerance)
     for point in np.array_split(points, team.size)[team.rank]:
-        block = KpointHamiltonian(system, system.waves_at(point))
+        waves = system.waves_at(point)
         for spin in range(system.n_spins):
-            guess = _following(previous.get(spin), block.waves, count)
-            bands = previous[spin] = solve_bands(hamiltonian, block, spin, guess, need, tolerance)
+            bands = walk.at(waves, spin)
             solved = len(bands.energies) >= count and bands.satisfy(need, 10 * tolerance)
             told = describe(bands.waves, np.resize(bands.orbitals, (count, len(bands.waves))))
             found.append(np.column_stack([bands.energies[:count] if solved else np.full(count, np.nan), told]))
@@ -154,15 +121,3 @@ def described_levels_at(
     if np.isnan(levels).any():
         raise StalledError(f"{count} bands did not converge at every k-point. Ask for fewer, or raise the cutoff.")
     return levels.swapaxes(0, 1)
-
-
-def _following(previous: Bands | None, waves: Waves, needed: int) -> np.ndarray:
-    """The periodic parts at another k-point, with noise, or symmetry could hide a band that comes down from above."""
-    count = possible_count(with_extra_bands(needed), waves)
-    noise = random_orbitals(waves, count)
-    if previous is None:
-        return noise
-    places = previous.waves.find(waves.miller + np.rint(waves.point - previous.waves.point).astype(int))
-    guess = _NOISE * noise / norms(noise)[:, None]
-    guess[: len(previous.energies)] += np.where(places >= 0, previous.orbitals[:count, places], 0)
-    return guess
