@@ -37,8 +37,7 @@ class LevelSolver:
         for index in np.array_split(np.arange(len(points)), team.size)[team.rank]:  # Each starts from its neighbour.
             low, high = self._fermi_level - reaches[index], self._fermi_level + reaches[index]
             self._rough.needs = [need := RequiredBands(below=high)] * system.n_spins
-            for spin in range(system.n_spins):
-                bands = self._rough.at(system.waves_at(points[index]), spin)
+            for bands in self._rough.by_spin_at(system.waves_at(points[index])):
                 first, end = np.searchsorted(bands.energies, [low, high]).tolist()
                 found = Levels(bands.energies, first, bands.orbitals[first:end].copy())
                 mine.append(found if bands.satisfy(need, 10 * _RESIDUAL_HA) else None)

@@ -110,9 +110,7 @@ def described_levels_at(
     system, team, need = hamiltonian.system, hamiltonian.system.team, RequiredBands(count)
     found, walk = [], BandWalk(hamiltonian, [need] * system.n_spins, tolerance)
     for point in np.array_split(points, team.size)[team.rank]:
-        waves = system.waves_at(point)
-        for spin in range(system.n_spins):
-            bands = walk.at(waves, spin)
+        for bands in walk.by_spin_at(system.waves_at(point)):
             solved = len(bands.energies) >= count and bands.satisfy(need, 10 * tolerance)
             told = describe(bands.waves, np.resize(bands.orbitals, (count, len(bands.waves))))
             found.append(np.column_stack([bands.energies[:count] if solved else np.full(count, np.nan), told]))

@@ -33,8 +33,16 @@ class BandWalk:
             self._scalars = BandWalk(hamiltonian.without_spin_orbit, [], _SCALAR_RESIDUAL)
 
     def at(self, waves: Waves, spin: int) -> Bands:
-        guess = self._from_scalars(self._scalars, waves) if self._scalars else self._following(waves, spin)
+        return self._solved(KpointHamiltonian(self.hamiltonian.system, waves, self.hamiltonian.dtype), spin)
+
+    def by_spin_at(self, waves: Waves) -> list[Bands]:
+        """The spins share the projectors of the k-point."""
         block = KpointHamiltonian(self.hamiltonian.system, waves, self.hamiltonian.dtype)
+        return [self._solved(block, spin) for spin in range(self.hamiltonian.system.n_spins)]
+
+    def _solved(self, block: KpointHamiltonian, spin: int) -> Bands:
+        waves = block.waves
+        guess = self._from_scalars(self._scalars, waves) if self._scalars else self._following(waves, spin)
         bands = solve_bands(self.hamiltonian, block, spin, guess, self.needs[spin], self.tolerance)
         if not self._scalars:
             self._previous[spin] = bands
