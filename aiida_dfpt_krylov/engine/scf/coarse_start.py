@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +13,9 @@ from .loop import ScfSettings, ScfStep, Start, solve_ground_state
 from .walk import BandWalk
 
 _ERROR = 0.1
-_TOLERANCE = 3e-3
 _RESIDUAL_ON_THE_MESH = 1e-2
 _BAND_RESIDUAL = 1e-3
 _MOST_SHARE = 0.3
-_MOST_ITERATIONS = 30
 
 
 class CoarseStart:
@@ -33,9 +30,8 @@ class CoarseStart:
         )
         if system.n_spins > 1 or len(few.kpoints) > _MOST_SHARE * len(system.kpoints):
             return
-        loose = replace(settings, tolerance=_TOLERANCE, max_iterations=_MOST_ITERATIONS)
         with suppress(InputError, NotConvergedError):  # Whatever is wrong will show on the whole mesh.
-            state = solve_ground_state(few, loose, observe=self._count).state
+            state = solve_ground_state(few, settings.for_a_start(), observe=self._count).state
             needs = [state.filling.need(0, settings.occupation_threshold)]
             rough = BandWalk(state.hamiltonian(np.complex64), needs, _BAND_RESIDUAL)
             self._hamiltonians.append(rough.hamiltonian)

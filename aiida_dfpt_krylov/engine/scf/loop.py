@@ -35,7 +35,7 @@ _SMALLEST_SPINOR_GAP_HA = 0.001
 """kT at room temperature. The coupling leaves true semiconductors, such as Bi2Te3, with gaps under 0.1 eV."""
 _MOST_SWITCHES = 4
 _SETTLED_RESIDUAL = 1e-2
-_SCALAR_TOLERANCE, _MOST_SCALAR_ITERATIONS = 3e-3, 30
+_START_TOLERANCE, _MOST_START_ITERATIONS = 3e-3, 30
 _RESIDUAL_OF_THE_COUPLING = 3e-2
 
 
@@ -53,6 +53,10 @@ class ScfSettings:
     @property
     def occupation_threshold(self) -> float:
         return float(np.clip(self.tolerance / 10, 1e-13, 1e-8))
+
+    def for_a_start(self) -> "ScfSettings":
+        """For a loose ground state that only starts another."""
+        return replace(self, tolerance=_START_TOLERANCE, max_iterations=_MOST_START_ITERATIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +197,7 @@ def _energy_terms(state: GroundState, density_in: np.ndarray) -> dict[str, float
 def _scalar_start(system: System, settings: ScfSettings) -> tuple[Start, int]:
     """A start for spinors from a loose ground state without the coupling, and the applications of H that it took."""
     halved = settings.n_bands and (settings.n_bands + 1) // 2
-    loose = replace(settings, tolerance=_SCALAR_TOLERANCE, max_iterations=_MOST_SCALAR_ITERATIONS, n_bands=halved)
+    loose = replace(settings.for_a_start(), n_bands=halved)
     spent = [0]
     with suppress(InputError, NotConvergedError):  # The coupling may open the gap that the scalar bands lack.
         scalar = system.without_spin_orbit()
